@@ -1,0 +1,36 @@
+"""Tumour growth as porous-medium flow, up to and including the Hele-Shaw limit.
+
+The names in `__all__` are the public API. Every other module is private and may change.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from femtumor._environment import prepare_environment as _prepare_environment
+from femtumor._errors import FemtumorError
+
+if _TYPE_CHECKING:
+    from femtumor import exact
+    from femtumor.case import Case
+    from femtumor.results.reading import Results
+    from femtumor.simulation import Simulation
+
+__version__ = "0.1.0"
+__all__ = ["Case", "FemtumorError", "Results", "Simulation", "exact"]
+
+_prepare_environment()
+
+# Imported on first use, so that `femtumor --help` does not start MPI.
+_HOMES = {"Case": "case", "Results": "results.reading", "Simulation": "simulation"}
+
+
+def __getattr__(name: str) -> object:
+    if name == "exact":
+        return _import_module("femtumor.exact")
+    if name in _HOMES:
+        return getattr(_import_module(f"femtumor.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'femtumor' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
