@@ -1,0 +1,7 @@
+"""What to simulate: validated settings, expressions and the TOML reader. No FEniCS, no MPI."""
+
+from femtumor.case.case import Case, output_times
+from femtumor.case.description import changed_keys, describe
+from femtumor.case.expressions import Formula
+
+__all__ = ["Case", "Formula", "changed_keys", "describe", "output_times"]
