@@ -1,0 +1,58 @@
+"""From the case's mesh settings to a domain. Rank 0 meshes, and all ranks share the result."""
+
+import logging
+from pathlib import Path
+
+from mpi4py import MPI
+
+from femtumor._errors import FemtumorError
+from femtumor._parallel import together
+from femtumor.case.settings import MeshSettings
+from femtumor.geometry.cleaning import clean
+from femtumor.geometry.domain import Domain, distribute
+from femtumor.geometry.from_dolfinx import gather_mesh
+from femtumor.geometry.raw import RawMesh, check_cell_count
+from femtumor.geometry.serial import SerialMesh
+from femtumor.geometry.shapes import mesh_shape
+
+RADIAL_POWERS = {"planar": 0, "cylindrical": 1, "spherical": 2}
+
+logger = logging.getLogger("femtumor")
+
+
+def build_domain(settings: MeshSettings, comm: MPI.Comm, stored: Path | None = None) -> Domain:
+    """Collective. `stored` is a file from `Domain.save`, which then stands for the geometry."""
+    given = whole = None
+    if settings.dolfinx is not None and stored is None:
+        given = gather_mesh(settings.dolfinx, settings.cell_tags, settings.facet_tags, comm)
+    with together(comm):
+        if comm.rank == 0:
+            whole = SerialMesh.load(stored) if stored else _build(settings, given)
+    return distribute(whole, comm, RADIAL_POWERS[settings.symmetry])
+
+
+def _build(settings: MeshSettings, given: RawMesh | None) -> SerialMesh:
+    if settings.shape is not None:
+        mesh = mesh_shape(settings)
+    else:
+        source = f'mesh.file = "{settings.file}"' if settings.file else "mesh.dolfinx"
+        try:
+            if given is None:
+                from femtumor.geometry.files import read_file
+
+                given = read_file(settings)
+            mesh = clean(given)
+        except FemtumorError as error:
+            raise FemtumorError(f"{source}: {error}") from None
+        name = settings.file.name if settings.file else "The DOLFINx mesh"
+        for note in given.notes:
+            logger.info("%s: %s", name, note)
+        for warning in given.warnings:
+            logger.warning("%s: %s", name, warning)
+    check_cell_count(len(mesh.cells), settings.max_cells, "The mesh has", "Use a coarser one")
+    if settings.symmetry != "planar" and (mesh.points.shape[1] > 1 or mesh.points.min() < 0):
+        raise FemtumorError(
+            f'mesh.symmetry = "{settings.symmetry}" needs a 1D mesh of radii, none of them '
+            "negative. Give such a mesh, or remove mesh.symmetry."
+        )
+    return mesh

@@ -1,0 +1,165 @@
+"""The mesh as the solver sees it: spread over the ranks, with named regions and boundaries."""
+
+import unicodedata
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+
+from mpi4py import MPI  # isort: skip  (loads the MPI library that DOLFINx needs)
+
+import basix.ufl
+import dolfinx.mesh
+import numpy as np
+
+from femtumor._arrays import Floats, Integers, Mask
+from femtumor._errors import FemtumorError
+from femtumor._parallel import on_root
+from femtumor.geometry.cells import facet_vertices
+from femtumor.geometry.raw import KINDS, Groups, Label, in_space
+from femtumor.geometry.serial import SerialMesh
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """Arrays with an entry for each cell cover this rank's cells, in DOLFINx's order."""
+
+    mesh: dolfinx.mesh.Mesh
+    radial_power: int  # integrals carry the weight r**radial_power
+    input_index: Integers  # each cell's number, the same on any count of ranks
+    region_numbers: Integers | None  # of a cell's smallest region, or 0
+    _regions: Groups
+    _boundaries: Groups
+    _inner_groups: frozenset[Label]  # groups of facets with none on the boundary
+    _origin: Floats
+    _axes: Floats
+    _whole: SerialMesh | None  # on rank 0
+
+    @property
+    def points(self) -> Floats:
+        return self.mesh.geometry.x[:, : len(self._axes)]
+
+    @property
+    def cells(self) -> Integers:
+        """The rows of `points` that are each cell's vertices."""
+        return self.mesh.geometry.dofmaps[0]
+
+    def cells_in(self, name: str, key: str) -> Mask:
+        """Which cells are in the region of this name or number. `key` is for the message."""
+        inside = np.zeros(len(self.input_index), dtype=bool)
+        for label in _find(self._regions, name, key, "region"):
+            inside[self._regions[label]] = True
+        return inside
+
+    def facets_in(self, name: str, key: str) -> Mask:
+        """Which outer facets, as (cell, local facet), are in the group of this name or number."""
+        labels = _find(self._boundaries, name, key, "boundary")
+        if self._inner_groups.issuperset(labels):
+            raise FemtumorError(
+                f'{key}: no facet of "{name}" lies on the boundary of the mesh. Name a part of '
+                "the outer boundary, or cut a hole in the geometry there."
+            )
+        count = len(facet_vertices(self.mesh.topology.cell_name()))
+        inside = np.zeros((len(self.input_index), count), dtype=bool)
+        for label in labels:
+            inside.flat[self._boundaries[label]] = True
+        return inside
+
+    def coordinates(self, points: Floats, names: Iterable[str]) -> dict[str, Floats]:
+        """Those of x, y, z, r and theta that are in `names`, at points of the mesh."""
+        values = {}
+        for name in names:
+            if name in ("x", "y", "z"):
+                axis = "xyz".index(name)
+                values[name] = points @ self._axes[:, axis] + self._origin[axis]
+            elif name == "r":
+                values[name] = np.sqrt(np.einsum("ij,ij->i", points, points))
+            elif name == "theta":
+                values[name] = np.arctan2(points[:, 1] if points.shape[1] > 1 else 0, points[:, 0])
+        return values
+
+    def to_space(self, points: Floats) -> Floats:
+        """Points of the mesh in the three coordinates of its file."""
+        return self._origin + points @ self._axes
+
+    def vectors_to_space(self, vectors: Floats) -> Floats:
+        return vectors @ self._axes
+
+    def from_space(self, points: Floats) -> Floats:
+        return (in_space(points) - self._origin) @ self._axes.T
+
+    def save(self, path: Path) -> None:
+        """Write the file that `build_domain` takes as `stored`. Collective."""
+        self._with_whole(lambda whole: whole.save(Path(path)))
+
+    def report(self) -> str:
+        """Cells, bounds, quality, regions and boundaries, for people. Collective."""
+        return self._with_whole(SerialMesh.report)
+
+    def _with_whole[T](self, task: Callable[[SerialMesh], T]) -> T:
+        def run() -> T:
+            assert self._whole is not None
+            return task(self._whole)
+
+        return on_root(self.mesh.comm, run)
+
+
+def _find(groups: Groups, name: str, key: str, what: str) -> list[Label]:
+    """The groups of this name, or else of this number."""
+    name = unicodedata.normalize("NFC", str(name))
+    found = [g for g in groups if g.name and unicodedata.normalize("NFC", g.name) == name]
+    found = found or [g for g in groups if g.number is not None and str(g.number) == name]
+    if found:
+        return found
+    if not groups:
+        raise FemtumorError(
+            f'{key}: the mesh has no {what} "{name}", nor any other. '
+            "Use a mesh file with physical groups."
+        )
+    near = get_close_matches(name, [label.name for label in groups], n=1)
+    raise FemtumorError(
+        f'{key}: the mesh has no {what} "{name}". '
+        + (f'Did you mean "{near[0]}"? ' if near else "")
+        + f"Use one of: {', '.join(map(str, groups))}."
+    )
+
+
+def distribute(whole: SerialMesh | None, comm: MPI.Comm, radial_power: int) -> Domain:
+    """Partition rank 0's mesh. Collective."""
+    kind, origin, axes, count = comm.bcast(
+        whole and (whole.kind, whole.origin, whole.axes, len(whole.cells))
+    )
+    dim, corners = KINDS[kind]
+    cells = whole.cells if whole else np.empty((0, corners))
+    points = whole.points if whole else np.empty((0, dim))
+    element = basix.ufl.element("Lagrange", kind, 1, shape=(dim,))
+    mesh = dolfinx.mesh.create_mesh(comm, cells.astype(np.int64), element, points)
+    index = np.array(mesh.topology.original_cell_index, dtype=np.int64)
+    local = np.full(count, -1, dtype=np.int32)
+    local[index] = np.arange(len(index))
+
+    def own(groups: Groups, per_cell: int) -> Groups:
+        return {
+            label: (local[rows // per_cell] * per_cell + rows % per_cell)[
+                local[rows // per_cell] >= 0
+            ]
+            for label, rows in groups.items()
+        }
+
+    regions, boundaries = comm.bcast(whole and (whole.regions, whole.boundaries))
+    own_regions = own(regions, 1)
+    numbers = np.zeros(len(index), dtype=np.int32)
+    for label in sorted(regions, key=lambda label: -len(regions[label])):
+        numbers[own_regions[label]] = label.number or 0
+    return Domain(
+        mesh,
+        radial_power,
+        index,
+        numbers if regions else None,
+        own_regions,
+        own(boundaries, len(facet_vertices(kind))),
+        frozenset(label for label, facets in boundaries.items() if not len(facets)),
+        origin,
+        axes,
+        whole,
+    )

@@ -1,0 +1,45 @@
+"""Reading and sizing Gmsh's current model. Only the Gmsh process imports this."""
+
+import gmsh
+import numpy as np
+
+from femtumor._errors import FemtumorError
+from femtumor.geometry.raw import KINDS, Block, Label, RawMesh
+
+KIND_OF = {kind: name for name, kind in KINDS.items()}
+
+
+def entities(dim: int) -> list[int]:
+    return [tag for _, tag in gmsh.model.getEntities(dim)]
+
+
+def limit_size(size: float) -> None:
+    """Make `size` the size of the cells, wherever the model does not ask for smaller ones."""
+    size /= gmsh.option.getNumber("Mesh.MeshSizeFactor")
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+    gmsh.option.setNumber("Mesh.MeshSizeMin", min(size, gmsh.option.getNumber("Mesh.MeshSizeMin")))
+    # Points without a size would stand for a tenth of the model.
+    if not np.any(gmsh.model.mesh.getSizes(gmsh.model.getEntities(0))):
+        gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
+
+
+def labels_of(dim: int, tag: int) -> list[Label]:
+    numbers = {abs(int(n)) for n in gmsh.model.getPhysicalGroupsForEntity(dim, tag)}
+    return [Label(n, gmsh.model.getPhysicalName(dim, n)) for n in sorted(numbers)]
+
+
+def extract(left_out: frozenset[tuple[int, int]] = frozenset()) -> RawMesh:
+    """The elements of all entities, with their physical groups."""
+    tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+    order = np.argsort(tags)
+    tags = tags[order]
+    blocks = []
+    for dim, tag in sorted(set(gmsh.model.getEntities()) - left_out):
+        for code, _, nodes in zip(*gmsh.model.mesh.getElements(dim, tag), strict=True):
+            name, _, _, width, _, corners = gmsh.model.mesh.getElementProperties(code)
+            if (dim, corners) not in KIND_OF:
+                raise FemtumorError(f'its "{name}" cells are not supported. Mesh with simplices.')
+            rows = np.searchsorted(tags, nodes).reshape(-1, width)
+            groups = dict.fromkeys(labels_of(dim, tag), np.arange(len(rows)))
+            blocks.append(Block(KIND_OF[dim, corners], rows, dict(groups)))
+    return RawMesh(coordinates.reshape(-1, 3)[order], blocks)

@@ -1,0 +1,136 @@
+"""A mesh as a file holds it: any cells, with every quirk, on one process."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from femtumor._arrays import Floats, Integers
+from femtumor._errors import FemtumorError
+
+
+class Kind(NamedTuple):
+    dim: int
+    corners: int
+
+
+KINDS = {
+    "point": Kind(0, 1),
+    "interval": Kind(1, 2),
+    "triangle": Kind(2, 3),
+    "quadrilateral": Kind(2, 4),
+    "tetrahedron": Kind(3, 4),
+    "pyramid": Kind(3, 5),
+    "prism": Kind(3, 6),
+    "hexahedron": Kind(3, 8),
+}
+SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
+# Gmsh and VTK go round a face where Basix goes row by row. Each swap is its own inverse.
+BASIX_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
+
+
+class Label(NamedTuple):
+    """What a group is called. It has a number, a name, or both."""
+
+    number: int | None
+    name: str = ""
+
+    def __str__(self) -> str:
+        if self.number is None:
+            return self.name
+        return f"{self.name} ({self.number})" if self.name else str(self.number)
+
+
+type Groups = dict[Label, Integers]
+
+
+@dataclass
+class Block:
+    """Elements of one kind. Each row of `nodes` lists corners first, in Gmsh's order."""
+
+    kind: str
+    nodes: Integers
+    groups: Groups = field(default_factory=dict)  # rows of `nodes`
+
+    @property
+    def dim(self) -> int:
+        return KINDS[self.kind].dim
+
+    def derive(self, kind: str, nodes: Integers, parents: Integers) -> "Block":
+        """New elements, each in the groups of the row that it was made from."""
+        groups = {k: np.flatnonzero(np.isin(parents, rows)) for k, rows in self.groups.items()}
+        return Block(kind, nodes, groups)
+
+
+@dataclass
+class RawMesh:
+    points: Floats  # (n, 3)
+    blocks: list[Block]
+    notes: list[str] = field(default_factory=list)  # what was changed, harmlessly
+    warnings: list[str] = field(default_factory=list)  # what may not be as the user meant
+
+    @property
+    def dim(self) -> int:
+        return max((block.dim for block in self.blocks if len(block.nodes)), default=0)
+
+
+def join(blocks: list[Block]) -> Block:
+    """One block from several of the same kind."""
+    parts: dict[Label, list[Integers]] = {}
+    offset = 0
+    for block in blocks:
+        for label, rows in block.groups.items():
+            parts.setdefault(label, []).append(rows + offset)
+        offset += len(block.nodes)
+    groups = {label: np.concatenate(rows) for label, rows in parts.items()}
+    return Block(blocks[0].kind, np.concatenate([block.nodes for block in blocks]), groups)
+
+
+def groups_from_tags(tags: Integers, names: dict[int, str] | None = None) -> Groups:
+    """One group for each value of an array with a tag for each element."""
+    return {
+        Label(tag, (names or {}).get(tag, "")): np.flatnonzero(tags == tag)
+        for tag in map(int, np.unique(tags))
+    }
+
+
+def node_set_keys(nodes: Integers) -> Integers:
+    """One integer for each row, equal for rows that hold the same nodes in any order."""
+    base = int(nodes.max(initial=0)) + 1
+    keys = np.zeros(len(nodes), dtype=np.int64)
+    for column in np.sort(nodes, axis=1).T:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return keys
+
+
+def in_space(points: Floats) -> Floats:
+    """Points with zeros for the coordinates that they lack."""
+    return np.pad(np.asarray(points, dtype=float), [(0, 0), (0, 3 - points.shape[1])])
+
+
+def spell_point(point: Floats) -> str:
+    return "(" + ", ".join(f"{value + 0.0:.4g}" for value in point) + ")"
+
+
+def spell_bounds(low: Floats, high: Floats) -> str:
+    return " × ".join(f"[{a + 0.0:.6g}, {b + 0.0:.6g}]" for a, b in zip(low, high, strict=True))
+
+
+def check_cell_count(count: float, max_cells: int, cause: str, mend: str) -> None:
+    if count > max_cells:
+        spelt = f"{count:,.0f}" if count < 1e12 else f"{count:.1e}"
+        raise FemtumorError(
+            f"{cause} {spelt} cells, more than mesh.max_cells = {max_cells:,}. "
+            f"{mend}, or raise mesh.max_cells."
+        )
+
+
+def check_size(measure: float, dim: int, size: float, max_cells: int, what: str = "") -> None:
+    """Refuse a size at which Gmsh would fill this length, area or volume with too many cells."""
+    count = measure * (1.0, 2.31, 4.5)[dim - 1]
+    for _ in range(dim):
+        count /= size  # a power could overflow
+    cause = f"{what or f'mesh.size = {size:g}'} would give about"
+    check_cell_count(count, max_cells, cause, "Use a larger size")

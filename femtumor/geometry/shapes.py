@@ -1,0 +1,71 @@
+"""The shapes that need no file."""
+
+from dataclasses import replace
+from math import pi, prod
+
+import numpy as np
+
+from femtumor.case.settings import MeshSettings
+from femtumor.geometry.cells import reference_vertices
+from femtumor.geometry.cleaning import WHOLE_BOUNDARY, clean
+from femtumor.geometry.gmsh_process import run_gmsh
+from femtumor.geometry.raw import (
+    BASIX_ORDER,
+    Block,
+    Label,
+    RawMesh,
+    check_cell_count,
+    check_size,
+    in_space,
+)
+from femtumor.geometry.serial import SerialMesh
+
+SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+
+type Bounds = tuple[tuple[float, float], ...]
+
+
+def mesh_shape(settings: MeshSettings) -> SerialMesh:
+    size, bounds, radius = settings.size, settings.bounds, settings.radius
+    assert size is not None
+    if bounds is None:
+        assert radius is not None
+        dim = 2 if settings.shape == "disc" else 3
+        measure = pi * prod([radius] * dim) * (1 if dim == 2 else 4 / 3)
+        check_size(measure, dim, size, settings.max_cells)
+        return clean(run_gmsh("ball", dim, radius, size), trusted=True)
+    if len(bounds) == 1 or settings.cells in BASIX_ORDER:
+        raw = _grid(bounds, size, settings.max_cells)
+    else:
+        # A side shorter than `size` still takes a layer of cells.
+        measure = prod(max(high - low, size) for low, high in bounds)
+        check_size(measure, len(bounds), size, settings.max_cells)
+        raw = run_gmsh("box", bounds, size)
+    return _name_sides(clean(raw, trusted=True), bounds)
+
+
+def _grid(bounds: Bounds, size: float, max_cells: int) -> RawMesh:
+    counts = [max(1.0, round((high - low) / size, 0)) for low, high in bounds]
+    cause = f"mesh.size = {size:g} would give"
+    check_cell_count(prod(counts), max_cells, cause, "Use a larger size")
+    lines = [np.linspace(*ends, int(n) + 1) for ends, n in zip(bounds, counts, strict=True)]
+    grids = np.meshgrid(*lines, indexing="ij")
+    numbers = np.arange(grids[0].size).reshape(grids[0].shape)
+    kind = ("interval", "quadrilateral", "hexahedron")[len(bounds) - 1]
+    corners = [
+        numbers[tuple(slice(1, None) if far else slice(-1) for far in corner)].ravel()
+        for corner in reference_vertices(kind)[BASIX_ORDER.get(kind, slice(None))]
+    ]
+    points = np.column_stack([grid.ravel() for grid in grids])
+    return RawMesh(in_space(points), [Block(kind, np.column_stack(corners))])
+
+
+def _name_sides(mesh: SerialMesh, bounds: Bounds) -> SerialMesh:
+    outer = mesh.boundaries[WHOLE_BOUNDARY]
+    corners = mesh.points[mesh.facet_nodes(outer)]
+    sides = {
+        Label(None, name): outer[np.abs(corners[..., axis] - end).max(axis=1) < 1e-9 * np.ptp(ends)]
+        for axis, ends in enumerate(bounds)
+        for name, end in zip(SIDES[axis], ends, strict=True)
+    }
+    return replace(mesh, boundaries=sides | mesh.boundaries)

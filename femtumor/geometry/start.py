@@ -1,0 +1,89 @@
+"""The starting density, as cell averages."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from femtumor._arrays import Floats
+from femtumor._errors import FemtumorError
+from femtumor._parallel import together
+from femtumor.case.expressions import Formula
+from femtumor.case.settings import InitialSettings
+from femtumor.geometry.averages import cell_moments
+from femtumor.geometry.cells import signed_volumes
+from femtumor.geometry.domain import Domain
+from femtumor.geometry.raw import spell_point
+
+ROUNDING = 1e-12
+# Averaging takes about this share of ∫ρ², for each dimension, from a ball four cells across.
+BLUR_LIMIT = 0.06
+
+logger = logging.getLogger("femtumor")
+
+
+def initial_density(
+    domain: Domain,
+    settings: InitialSettings,
+    density_of_pressure: Callable[[Floats], Floats],
+    saturating: bool,
+) -> Floats:
+    """The density in this rank's cells. `saturating` says that m = inf. Collective."""
+    comm, dim = domain.mesh.comm, domain.mesh.topology.dim
+    if settings.region is not None:
+        key = "initial.region"
+        inside = [domain.cells_in(name, key) for name in settings.region]
+        density = squares = np.any(inside, axis=0).astype(float)
+    elif settings.image is not None:
+        from femtumor.geometry.masks import mask_fractions
+
+        key = "initial.image"
+        density = squares = mask_fractions(domain, settings)
+    else:
+        formula = settings.pressure if settings.density is None else settings.density
+        assert formula is not None
+        key = formula.key
+
+        def sample(points: Floats) -> Floats:
+            if settings.density is not None:
+                return _values(domain, formula, points, 1 if saturating else np.inf)
+            return density_of_pressure(_values(domain, formula, points, np.inf))
+
+        with together(comm):
+            density, squares = cell_moments(domain, sample)
+
+    radii = np.abs(domain.points[domain.cells, 0].mean(axis=1))
+    volumes = signed_volumes(domain.points, domain.cells) * radii**domain.radial_power
+    mass, kept, whole = comm.allreduce(np.array([density, density**2, squares]) @ volumes)
+    if not mass > 0:
+        raise FemtumorError(
+            f"{key} gives no tumour: the start is empty, zero in every cell. Put the tumour inside "
+            "the mesh, or lower mesh.size if it is much smaller than a cell."
+        )
+    if kept < (1 - BLUR_LIMIT * (dim + domain.radial_power)) * whole and comm.rank == 0:
+        logger.warning(
+            "The mesh is too coarse for the starting shape in %s, which is only a few cells "
+            "across. Use a finer mesh (mesh.size).",
+            key,
+        )
+    return density
+
+
+def _values(domain: Domain, formula: Formula, points: Floats, most: float) -> Floats:
+    """The formula at the points, refused unless it is between 0 and `most`."""
+    values = formula({"t": 0.0} | domain.coordinates(points, formula.variables), len(points))
+
+    def found(index: np.intp) -> str:
+        place = domain.to_space(points[[index]])[0]
+        return f"{formula.key} is {values[index]:.6g} at {spell_point(place)}"
+
+    if values.min() < -ROUNDING:
+        raise FemtumorError(
+            f"{found(values.argmin())}, and it cannot be negative. Write max(..., 0) around it."
+        )
+    if values.max() > most + ROUNDING:
+        raise FemtumorError(
+            f"{found(values.argmax())}, and at m = inf it cannot be above 1. "
+            "Write min(..., 1) around it, or use a finite m."
+        )
+    return np.clip(values, 0, most)
