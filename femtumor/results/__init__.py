@@ -1,0 +1,1 @@
+"""The results folder: writing it, reading it back, and pictures of it."""

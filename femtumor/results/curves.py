@@ -1,0 +1,86 @@
+"""Line plots: profiles of 1D runs, and growth curves."""
+
+import math
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from femtumor._arrays import Floats
+from femtumor.results.reading import Results
+from femtumor.results.style import LOOKS, WIDTH, largest_values, time_labels
+
+
+def _chart_grid(count: int, headroom: float = 0.0) -> tuple[Figure, list[Axes]]:
+    """Charts in rows of three. Fixed margins are quick, and hold an animation still."""
+    columns = min(count, 3)
+    rows = math.ceil(count / columns)
+    height = 2.1 * rows + headroom
+    figure = Figure(figsize=(WIDTH, height))
+    width = WIDTH / columns
+    charts = []
+    for k in range(count):
+        left, bottom = k % columns * width + 0.58, (rows - 1 - k // columns) * 2.1 + 0.42
+        chart = figure.add_axes(
+            (left / WIDTH, bottom / height, (width - 0.7) / WIDTH, 1.5 / height)
+        )
+        chart.spines[["top", "right"]].set_visible(False)
+        chart.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        chart.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        charts.append(chart)
+    return figure, charts
+
+
+def growth_curves(table: dict[str, Floats]) -> Figure:
+    figure, charts = _chart_grid(3)
+    time = table.get("time", np.empty(0))
+    marker = "o" if len(time) == 1 else ""
+    labels = {"mass": "mass", "volume": "tumour volume", "max_pressure": "largest pressure"}
+    for chart, (name, label) in zip(charts, labels.items(), strict=True):
+        chart.set(xlabel="time t", ylabel=label)
+        if name in table:
+            chart.plot(time, table[name], color="black", marker=marker, label="total")
+            chart.set_ylim(0, 1.05 * table[name].max(initial=0) or 1)
+            chart.margins(x=0)
+    dashes = {"proliferating": "--", "quiescent": "-.", "dead": ":"}
+    for species, dash in dashes.items():
+        for name in (name for name in table if species in name):
+            colour = colormaps[LOOKS[species].colours](0.75)
+            charts[0].plot(time, table[name], dash, color=colour, label=species)
+    if len(charts[0].lines) > 1:
+        charts[0].legend(fontsize=7)
+    return figure
+
+
+class Profiles:
+    """One chart a field, one curve a time."""
+
+    def __init__(self, results: Results, times: list[float]) -> None:
+        self._results = results
+        self._tops = largest_values(results, times)
+        self._labels = time_labels(times)
+        mesh = results._mesh
+        extent = np.ptp(mesh.points, axis=0)
+        axis = int(extent.argmax())
+        ends = np.sort(mesh.points[mesh.cells, axis], axis=1)
+        self._order = np.argsort(ends[:, 0])
+        ends = ends[self._order]
+        self._range = ends[0, 0], ends[-1, 1]
+        # NaN lifts the pen between separate pieces of the domain.
+        self._gaps = 1 + np.flatnonzero(ends[1:, 0] > ends[:-1, 1])
+        self._position = np.insert(ends.mean(axis=1), self._gaps, np.nan)
+        self._name = "r" if mesh.radial_power else "xyz"[axis]
+
+    def figure(self, times: list[float]) -> Figure:
+        figure, charts = _chart_grid(len(self._tops), headroom=0.2)
+        colours = colormaps["viridis"](np.linspace(0.85, 0, len(times)) * (len(times) > 1))
+        for chart, (name, top) in zip(charts, self._tops.items(), strict=True):
+            for time, colour in zip(times, colours, strict=True):
+                values = np.insert(self._results.field(name, time)[self._order], self._gaps, np.nan)
+                chart.plot(self._position, values, color=colour, label=self._labels[time])
+            chart.set(xlabel=self._name, ylabel=LOOKS[name].label)
+            chart.set(xlim=self._range, ylim=(-0.02 * top, 1.05 * top))
+        figure.legend(handles=list(charts[0].lines), loc="upper center", ncols=len(times))
+        return figure

@@ -1,0 +1,94 @@
+"""The process that `Results.plot` starts: FOLDER FIELDS GROWTH [ANIMATION]."""
+
+import io
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from matplotlib import rcParams
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from femtumor._errors import FemtumorError
+from femtumor.results.curves import Profiles, growth_curves
+from femtumor.results.files import replace_file
+from femtumor.results.layout import SIGNATURE
+from femtumor.results.plotting import REFUSED
+from femtumor.results.reading import Results
+from femtumor.results.style import DPI, STYLE
+
+MOST_CURVES = 6
+MOST_COLUMNS = 4
+MOST_ANIMATED = 100
+
+
+def spread(times: list[float], most: int) -> list[float]:
+    """At most `most` of the times, with the first and the last."""
+    return [times[round(i)] for i in np.linspace(0, len(times) - 1, min(most, len(times)))]
+
+
+def draw(results: Results, fields: Path, growth: Path, animation: Path | None = None) -> None:
+    _save(growth_curves(results.diagnostics), growth)
+    is_line = len(results._mesh.cell_type.axes) == 1
+    times = spread(results.times, MOST_CURVES if is_line else MOST_COLUMNS)
+    _save(_painter(results, times, is_line, len(times))(times), fields)
+    if animation is not None:
+        times = spread(results.times, MOST_ANIMATED)
+        paint = _painter(results, times, is_line, 1)
+        _save_gif([_raster(paint([time])) for time in times], times, animation)
+
+
+def _painter(
+    results: Results, times: list[float], is_line: bool, columns: int
+) -> Callable[..., Figure]:
+    """Draws any of `times`, on scales that suit them all."""
+    if is_line:
+        return Profiles(results, times).figure
+    from femtumor.results.panels import Panels
+
+    return Panels(results, times, columns).figure
+
+
+def _save(figure: Figure, path: Path) -> None:
+    content = io.BytesIO()
+    kind = path.suffix[1:].lower()
+    if kind == "png":
+        figure.savefig(content, format=kind, dpi=DPI, metadata={"Software": SIGNATURE})
+    else:
+        figure.savefig(content, format=kind, dpi=DPI)
+    replace_file(path, content.getvalue())
+
+
+def _raster(figure: Figure) -> Image.Image:
+    figure.set_dpi(DPI / 2)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize()
+
+
+def _save_gif(images: list[Image.Image], times: list[float], path: Path) -> None:
+    """Each picture lasts in proportion to the time until the next."""
+    milliseconds = np.diff(times) / ((times[-1] - times[0]) or 1) * min(500 * len(times), 6000)
+    durations = [*np.maximum(milliseconds, 20).round().astype(int).tolist(), 1000]
+    content = io.BytesIO()
+    images[0].save(
+        content,
+        format="GIF",
+        save_all=True,
+        append_images=images[1:],
+        duration=durations if len(images) > 1 else durations[0],
+        loop=0,
+        comment=SIGNATURE,
+    )
+    replace_file(path, content.getvalue())
+
+
+if __name__ == "__main__":
+    rcParams.update(STYLE)  # type: ignore[arg-type]
+    try:
+        draw(Results(sys.argv[1]), *map(Path, sys.argv[2:]))
+    except FemtumorError as error:
+        print(error)
+        sys.exit(REFUSED)

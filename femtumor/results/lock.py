@@ -1,0 +1,60 @@
+"""One writer to a folder, by a lock that the kernel releases when its process dies."""
+
+import fcntl
+import os
+import weakref
+from pathlib import Path
+
+from femtumor._errors import FemtumorError
+from femtumor.results import layout
+
+_held_here: weakref.WeakValueDictionary[tuple[int, int], "FolderLock"] = (
+    weakref.WeakValueDictionary()
+)
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+class FolderLock:
+    """Held until `release`, garbage collection or the end of the process.
+
+    Within one process the newer lock displaces the older: a notebook cell that is run again
+    still holds the simulation of its first run.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        path = folder / layout.LOCK
+        if path.exists() and (older := _held_here.get(_identity(path))):
+            older.release()
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        self._close = weakref.finalize(self, os.close, descriptor)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self.release()
+            raise FemtumorError(
+                f"Another run is writing to {folder}. "
+                "Wait for it or stop it, or choose another folder with --out."
+            ) from None
+        except OSError:
+            pass  # some cluster file systems have no locks
+        _held_here[_identity(path)] = self
+
+    @property
+    def held(self) -> bool:
+        return self._close.alive
+
+    def release(self) -> None:
+        self._close()
+
+
+def refuse_if_locked(folder: Path) -> None:
+    """Raise if another process writes to `folder`. Changes nothing."""
+    path = folder / layout.LOCK
+    if path.exists():
+        own = _held_here.get(_identity(path))
+        if own is None or not own.held:
+            FolderLock(folder).release()

@@ -1,0 +1,78 @@
+"""The mesh as viewers see it: in the file's coordinates, in the input order, positively turned."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from mpi4py import MPI
+
+from femtumor._arrays import Floats, Integers
+from femtumor.results import layout
+from femtumor.results.blocks import InputOrder, write_blocks
+from femtumor.results.cells import CELL_TYPES
+from femtumor.results.xdmf import MeshSummary
+
+if TYPE_CHECKING:
+    from femtumor.geometry.domain import Domain
+
+
+class OutputMesh:
+    """Collective."""
+
+    def __init__(self, domain: "Domain") -> None:
+        self._domain = domain
+        self.comm = comm = domain.mesh.comm
+        self.order = InputOrder(comm, domain.input_index)
+        geometry = domain.mesh.geometry
+        owned = geometry.input_global_indices[: geometry.index_map().size_local]
+        self._point_order = InputOrder(comm, owned)
+        self.summary = MeshSummary(
+            domain.mesh.topology.cell_type.name,
+            self.order.total,
+            self._point_order.total,
+            domain.region_numbers is not None,
+        )
+        self.fingerprint = self._fingerprint()
+
+    def write(self, path: Path) -> None:
+        domain, geometry = self._domain, self._domain.mesh.geometry
+        points = self._points()[: geometry.index_map().size_local]
+        # A number that no cell uses gets a real point, so that it cannot widen the bounds.
+        real_point = np.concatenate(self.comm.allgather(points[:1]))[0]
+        cells = geometry.input_global_indices[self._cells()].astype(np.int64)
+        datasets = {
+            "points": (self._point_order, self._point_order.to_block(points, real_point)),
+            "cells": (self.order, self.order.to_block(cells)),
+        }
+        if domain.region_numbers is not None:
+            regions = domain.region_numbers.astype(np.int32)
+            datasets["region"] = (self.order, self.order.to_block(regions))
+        attributes = {
+            "format": layout.FORMAT,
+            "cell_type": self.summary.cell_type,
+            "radial_power": domain.radial_power,
+        }
+        write_blocks(path, self.comm, datasets, attributes)
+
+    def _points(self) -> Floats:
+        return self._domain.to_space(self._domain.points)
+
+    def _cells(self) -> Integers:
+        cell = CELL_TYPES[self.summary.cell_type]
+        cells = self._domain.cells[:, cell.from_dolfinx]
+        points, dimension = self._points(), len(cell.axes)
+        # Lines and planes are turned as seen along the axes that they lie closest to.
+        basis = self._domain.vectors_to_space(np.eye(dimension))
+        seen = np.sort(np.argsort(-(basis**2).sum(axis=0), kind="stable")[:dimension])
+        edges = points[cells[:, cell.axes]] - points[cells[:, :1]]
+        inverted = np.linalg.det(edges[:, :, seen]) < 0
+        cells[inverted] = cells[inverted][:, cell.mirrored]
+        return cells
+
+    def _fingerprint(self) -> Floats:
+        """Sums that change when a cell moves or is renumbered, and the scale of their round-off."""
+        index = self._domain.input_index
+        terms = np.cos(index**1.5)[:, None] * self._points()[self._domain.cells].mean(axis=1)
+        sums = np.append(terms.sum(axis=0), np.abs(terms).sum())
+        self.comm.Allreduce(MPI.IN_PLACE, sums)
+        return sums

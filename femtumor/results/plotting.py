@@ -1,0 +1,104 @@
+"""Has the pictures drawn by a process of its own.
+
+VTK crashes where it finds no OpenGL and prints warnings while it looks. A child keeps both away
+from the user's session, and leaves its Matplotlib and PyVista settings alone.
+"""
+
+import fcntl
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from femtumor._errors import FemtumorError
+from femtumor.results.files import writing
+from femtumor.results.layout import PICTURES
+
+REFUSED = 3  # the child's exit codes: a FemtumorError, with its message on stdout
+NO_OPENGL = 4
+_WINDOW = "VTK_DEFAULT_OPENGL_WINDOW"
+_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+
+
+def plot(folder: Path, out: Path, animate: bool) -> list[Path]:
+    paths = _picture_paths(out.absolute())[: 3 if animate else 2]
+    with writing(paths[0]):
+        paths[0].parent.mkdir(parents=True, exist_ok=True)
+        before = _stamps(paths)
+        with _turn(paths[0].parent) as may_draw:
+            drawn_meanwhile = all(a != b for a, b in zip(before, _stamps(paths), strict=True))
+            if may_draw and not drawn_meanwhile:
+                _draw(folder, paths)
+    return paths
+
+
+def _picture_paths(out: Path) -> list[Path]:
+    suffix = "" if out.is_dir() else out.suffix.lower()
+    if suffix in (".png", ".pdf", ".svg"):
+        return [out, out.with_stem(f"{out.stem}-growth"), out.with_suffix(".gif")]
+    if out.is_file() or suffix in (".jpg", ".jpeg", ".tif", ".tiff", ".eps", ".gif", ".mp4"):
+        raise FemtumorError(f"Cannot plot to {out}: give a folder, or a .png, .pdf or .svg file.")
+    return [out / name for name in PICTURES]
+
+
+def _stamps(paths: list[Path]) -> list[int | None]:
+    return [path.stat().st_mtime_ns if path.exists() else None for path in paths]
+
+
+@contextmanager
+def _turn(folder: Path) -> Iterator[bool]:
+    """Let one rank draw while the others sleep.
+
+    A lock rather than a collective call, which would hang in `if rank == 0: results.plot()`.
+    """
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            may_draw = True
+        except OSError:  # a file system without locks
+            may_draw = all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+        yield may_draw
+    finally:
+        os.close(descriptor)
+
+
+def _draw(folder: Path, paths: list[Path]) -> None:
+    command = [sys.executable, "-P", "-m", "femtumor.results.drawing", folder, *paths]
+    environment = {
+        **os.environ,
+        "MPLBACKEND": "Agg",
+        "PYTHONIOENCODING": "utf-8:replace",
+        "PYTHONPATH": os.pathsep.join(
+            path for path in sys.path if path != sys.path[0] or Path(path, "femtumor").is_dir()
+        ),
+    }
+    choices: list[dict[str, str]] = [{}]
+    if sys.platform == "linux":
+        headless = [{_WINDOW: name} for name in ("vtkEGLRenderWindow", "vtkOSOpenGLRenderWindow")]
+        choices = choices + headless if _WINDOW in os.environ else headless + choices
+    for choice in choices:
+        child = subprocess.run(
+            [str(part) for part in command],
+            env=environment | choice,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            encoding="utf-8",
+            errors="replace",
+        )
+        if child.returncode == 0:
+            return
+        if child.returncode == REFUSED:
+            raise FemtumorError(child.stdout.strip())
+        if child.returncode > 0 and child.returncode != NO_OPENGL:
+            reason = child.stderr.strip().rpartition("\n")[2]
+            raise FemtumorError(f"Drawing {folder} failed: {reason}") from RuntimeError(
+                child.stderr
+            )
+    raise FemtumorError(
+        "Cannot render: VTK found no working OpenGL, or ran out of memory. Install EGL or OSMesa "
+        "(on Debian and Ubuntu, libegl1 with libgl1-mesa-dri, or libosmesa6) and plot again. "
+        f"The results in {folder} are unharmed."
+    )

@@ -1,0 +1,83 @@
+"""The plane that a picture shows: a 2D mesh's own, or a cut through a 3D tumour."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyvista
+
+from femtumor._arrays import Floats, Integers
+from femtumor.results.front import NEGLIGIBLE
+from femtumor.results.reading import Results
+
+
+class Section(NamedTuple):
+    sheet: pyvista.PolyData
+    cells: Integers  # the mesh's cell that each of the sheet's lies in
+    basis: Floats  # (3, 2): the picture's two directions in space
+    names: tuple[str, str]
+    low: Floats  # the corners of the part on show
+    high: Floats
+    axis: int | None  # in 3D, the cut is where this coordinate equals `position`
+    position: float
+
+    def segments(self, lines: pyvista.PolyData) -> Floats:
+        """(n, 2, 2): the ends of each line, in the picture's coordinates."""
+        return (lines.points @ self.basis)[lines.lines.reshape(-1, 3)[:, 1:]]
+
+
+def choose_section(results: Results, times: list[float]) -> Section:
+    mesh = results._mesh
+    reached = np.zeros(len(mesh.cells))
+    for time in times:
+        density = results.field("density", time)
+        reached = np.maximum(reached, np.where(density > NEGLIGIBLE * density.max(), density, 0))
+    reached = reached if reached.any() else reached + 1
+    corners = mesh.points[mesh.cells[reached > 0]]
+
+    grid = results._bare_grid()
+    grid.cell_data["cell"] = np.arange(grid.n_cells)
+    axis, position = None, 0.0
+    if len(mesh.cell_type.axes) == 3:
+        axis, position = _cut(corners, (reached * results._sizes)[reached > 0])
+        sheet = grid.slice(np.eye(3)[axis], position * np.eye(3)[axis])
+        basis, names = _across(axis)
+    else:
+        sheet = grid.extract_surface(algorithm="dataset_surface")
+        basis, names = _own_plane(mesh.points)
+
+    # A tumour that is small beside its domain is shown close up.
+    domain, tumour = sheet.points @ basis, corners.reshape(-1, 3) @ basis
+    middle = (tumour.min(axis=0) + tumour.max(axis=0)) / 2
+    reach = np.ptp(tumour, axis=0).max() * (3 if axis is None else 0.75)
+    low = np.maximum(domain.min(axis=0), middle - reach)
+    high = np.minimum(domain.max(axis=0), middle + reach)
+    margin = 0.02 * (high - low)
+    cells = np.asarray(sheet.cell_data["cell"])
+    return Section(sheet, cells, basis, names, low - margin, high + margin, axis, position)
+
+
+def _across(axis: int) -> tuple[Floats, tuple[str, str]]:
+    first, second = "xyz".replace("xyz"[axis], "")
+    return np.delete(np.eye(3), axis, axis=1), (first, second)
+
+
+def _own_plane(points: Floats) -> tuple[Floats, tuple[str, str]]:
+    extent = np.ptp(points, axis=0)
+    if extent.min() <= 1e-7 * extent.max():
+        return _across(int(extent.argmin()))
+    directions = np.linalg.eigh(np.cov(points.T)).eigenvectors
+    return directions[:, :0:-1], ("along the plane", "across the plane")
+
+
+def _cut(corners: Floats, masses: Floats) -> tuple[int, float]:
+    """Across the tumour's thinnest direction: through its centre, unless little is there."""
+    centres = corners.mean(axis=1)
+    centre = np.average(centres, axis=0, weights=masses)
+    spread = np.average((centres - centre) ** 2, axis=0, weights=masses)
+    axis = int(np.argmin(spread * (1.5, 1.5, 1)))  # z, unless another is clearly thinner
+    low, high = corners[:, :, axis].min(axis=1), corners[:, :, axis].max(axis=1)
+    span = high.max() - low.min()
+    # Slightly off, so as not to run along the cells' faces.
+    places = np.append(centre[axis], low.min() + span * np.arange(1, 32) / 32) + 1e-6 * span
+    areas = np.array([(masses / (high - low))[(low < x) & (x < high)].sum() for x in places])
+    return axis, float(places[0 if areas[0] > 0.6 * areas.max() else areas.argmax()])

@@ -1,0 +1,54 @@
+"""How the pictures look: sized for a journal's page, and readable in grey."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from femtumor.results.reading import Results
+
+DPI = 300
+WIDTH = 7.0  # inches
+STYLE = {
+    "font.size": 8,
+    "axes.titlesize": 9,
+    "axes.linewidth": 0.6,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "xtick.major.size": 2.5,
+    "ytick.major.size": 2.5,
+    "lines.linewidth": 1.2,
+    "legend.frameon": False,
+    "axes.formatter.limits": (-3, 4),
+    "pdf.fonttype": 42,
+}
+
+
+class Look(NamedTuple):
+    label: str
+    colours: str
+
+
+# Each scale is light where the front's black line has to show.
+LOOKS = {
+    "density": Look("density ρ", "Blues"),
+    "pressure": Look("pressure p", "OrRd"),
+    "nutrient": Look("nutrient c", "viridis"),
+    "proliferating": Look("proliferating", "Greens"),
+    "quiescent": Look("quiescent", "Oranges"),
+    "dead": Look("dead", "Purples"),
+}
+
+
+def largest_values(results: "Results", times: list[float]) -> dict[str, float]:
+    """The top of the scale of each field that is drawn."""
+    tops: dict[str, float] = {}
+    for time in times:
+        fields = results._fields(time)
+        for name in (name for name in LOOKS if name in fields):
+            tops[name] = max(tops.get(name, 0.0), float(fields[name].max()))
+    return {name: top if top > 1e-100 else 1.0 for name, top in tops.items()}
+
+
+def time_labels(times: list[float]) -> dict[float, str]:
+    """With as few digits as tell the times apart."""
+    digits = next(n for n in range(4, 18) if len({f"{t:.{n}g}" for t in times}) == len(times))
+    return {time: f"t = {time:.{digits}g}" for time in times}
