@@ -10,6 +10,7 @@ from femtumor._parallel import together
 from femtumor.case.settings import MeshSettings
 from femtumor.geometry.cleaning import clean
 from femtumor.geometry.domain import Domain, distribute
+from femtumor.geometry.files import read_file
 from femtumor.geometry.from_dolfinx import gather_mesh
 from femtumor.geometry.raw import RawMesh, check_cell_count
 from femtumor.geometry.serial import SerialMesh
@@ -38,9 +39,8 @@ def _build(settings: MeshSettings, given: RawMesh | None) -> SerialMesh:
         source = f'mesh.file = "{settings.file}"' if settings.file else "mesh.dolfinx"
         try:
             if given is None:
-                from femtumor.geometry.files import read_file
-
-                given = read_file(settings)
+                assert settings.file is not None
+                given = read_file(settings.file, settings)
             mesh = clean(given)
         except FemtumorError as error:
             raise FemtumorError(f"{source}: {error}") from None

@@ -58,7 +58,9 @@ def clean(raw: RawMesh, *, trusted: bool = False) -> SerialMesh:
 
     points = raw.points
     kinds = sorted({block.kind for block in blocks if block.dim == dim})
-    if len(kinds) > 1 or not all(_is_affine(points, b) for b in blocks if b.dim == dim):
+    bodies = [_distinct(join([block for block in blocks if block.kind == k])) for k in kinds]
+    blocks = bodies + [block for block in blocks if block.dim < dim]
+    if len(kinds) > 1 or not all(_is_affine(points, b) for b in bodies):
         others = " and ".join(kind for kind in kinds if kind not in SIMPLICES)
         changes.append(f"split the {others} cells into {'triangles' if dim == 2 else 'tetrahedra'}")
         for i, block in enumerate(blocks):
@@ -136,23 +138,26 @@ def _is_affine(points: Floats, block: Block) -> bool:
     )
 
 
+def _distinct(block: Block) -> Block:
+    """Each cell once, in the groups of all its copies."""
+    keys = node_set_keys(block.nodes)
+    _, first, copy_of = np.unique(keys, return_index=True, return_inverse=True)
+    kept = np.sort(first)
+    groups = {k: np.searchsorted(kept, first[copy_of[rows]]) for k, rows in block.groups.items()}
+    return Block(block.kind, block.nodes[kept], groups)
+
+
 def _proper_cells(points: Floats, block: Block, warnings: list[str]) -> Block:
-    """Each cell once, with a positive volume, and its vertices in Basix's order."""
+    """The cells that have a volume, turned so that it is positive, in Basix's vertex order."""
     nodes = block.nodes[:, BASIX_ORDER.get(block.kind, slice(None))]
     flat = affine.qualities(points, nodes) ** (block.dim / 2) < 1e-11
     if flat.all():
         raise FemtumorError("all of its cells are flat. Check the geometry's coordinates.")
     if flat.any():
         warnings.append(f"left out {flat.sum():,} degenerate cells, which have no volume.")
-    _, first, copy_of = np.unique(node_set_keys(nodes), return_index=True, return_inverse=True)
-    kept = np.sort(first[~flat[first]])
-    new_row = np.full(len(nodes), -1)
-    new_row[kept] = np.arange(len(kept))
-    groups = {label: new_row[first[copy_of[rows]]] for label, rows in block.groups.items()}
-    nodes = nodes[kept]
     inverted = affine.signed_volumes(points, nodes) < 0
-    nodes[inverted] = nodes[inverted][:, MIRRORED[block.kind]]
-    return Block(block.kind, nodes, {k: rows[rows >= 0] for k, rows in groups.items()})
+    nodes = np.where(inverted[:, None], nodes[:, MIRRORED[block.kind]], nodes)
+    return block.derive(block.kind, nodes[~flat], np.flatnonzero(~flat))
 
 
 def _boundaries(mesh: SerialMesh, outer: Integers, marked: list[Block]) -> Groups:

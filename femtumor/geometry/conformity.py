@@ -12,15 +12,17 @@ MAX_PROBES = 20_000
 JOIN = "Join the parts in Gmsh with BooleanFragments or Coherence, and mesh again."
 
 
-def merge_nodes(points: Floats, used: Integers) -> Integers:
+def merge_nodes(points: Floats, used: Integers, precision: float = 1e-9) -> Integers:
     """For each point, the first of the `used` points at the same place, or else itself."""
     from scipy.spatial import KDTree
 
-    tolerance = 1e-9 * np.ptp(points[used], axis=0).max()
+    tolerance = precision * np.ptp(points[used], axis=0).max()
     tree = KDTree(points[used], balanced_tree=False)
     pairs = used[tree.query_pairs(tolerance, output_type="ndarray")]
     survivor = np.arange(len(points))
     np.minimum.at(survivor, pairs[:, 1], pairs[:, 0])
+    while (survivor[survivor] != survivor).any():
+        survivor = survivor[survivor]
     # Marked facets may have copies of their own of the cells' nodes.
     others = np.setdiff1d(np.flatnonzero(np.isfinite(points).all(axis=1)), used)
     distance, nearest = tree.query(points[others], distance_upper_bound=tolerance)

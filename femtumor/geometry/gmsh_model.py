@@ -1,5 +1,7 @@
 """Reading and sizing Gmsh's current model. Only the Gmsh process imports this."""
 
+from collections.abc import Collection
+
 import gmsh
 import numpy as np
 
@@ -7,6 +9,9 @@ from femtumor._errors import FemtumorError
 from femtumor.geometry.raw import KINDS, Block, Label, RawMesh
 
 KIND_OF = {kind: name for name, kind in KINDS.items()}
+
+type Entity = tuple[int, int]
+type Labels = dict[Entity, list[Label]]
 
 
 def entities(dim: int) -> list[int]:
@@ -23,23 +28,27 @@ def limit_size(size: float) -> None:
         gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
 
 
-def labels_of(dim: int, tag: int) -> list[Label]:
-    numbers = {abs(int(n)) for n in gmsh.model.getPhysicalGroupsForEntity(dim, tag)}
-    return [Label(n, gmsh.model.getPhysicalName(dim, n)) for n in sorted(numbers)]
+def physical_labels() -> Labels:
+    labels: Labels = {}
+    for dim, number in gmsh.model.getPhysicalGroups():
+        label = Label(abs(number), gmsh.model.getPhysicalName(dim, number))
+        for tag in gmsh.model.getEntitiesForPhysicalGroup(dim, number):
+            labels.setdefault((dim, int(tag)), []).append(label)
+    return labels
 
 
-def extract(left_out: frozenset[tuple[int, int]] = frozenset()) -> RawMesh:
-    """The elements of all entities, with their physical groups."""
+def extract(labels: Labels, left_out: Collection[Entity] = ()) -> RawMesh:
+    """The elements of all entities, with their groups."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     order = np.argsort(tags)
     tags = tags[order]
     blocks = []
-    for dim, tag in sorted(set(gmsh.model.getEntities()) - left_out):
+    for dim, tag in sorted(set(gmsh.model.getEntities()).difference(left_out)):
         for code, _, nodes in zip(*gmsh.model.mesh.getElements(dim, tag), strict=True):
             name, _, _, width, _, corners = gmsh.model.mesh.getElementProperties(code)
             if (dim, corners) not in KIND_OF:
                 raise FemtumorError(f'its "{name}" cells are not supported. Mesh with simplices.')
             rows = np.searchsorted(tags, nodes).reshape(-1, width)
-            groups = dict.fromkeys(labels_of(dim, tag), np.arange(len(rows)))
+            groups = dict.fromkeys(labels.get((dim, tag), ()), np.arange(len(rows)))
             blocks.append(Block(KIND_OF[dim, corners], rows, dict(groups)))
     return RawMesh(coordinates.reshape(-1, 3)[order], blocks)

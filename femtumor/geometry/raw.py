@@ -25,6 +25,8 @@ KINDS = {
     "hexahedron": Kind(3, 8),
 }
 SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
+# How many of Gmsh's simplices fill a segment, square or cube of side `size`.
+CELLS_PER_SIZE = (1.0, 2.31, 4.5)
 # Gmsh and VTK go round a face where Basix goes row by row. Each swap is its own inverse.
 BASIX_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
@@ -127,9 +129,18 @@ def check_cell_count(count: float, max_cells: int, cause: str, mend: str) -> Non
         )
 
 
+def default_size(measure: float, dim: int, notes: list[str]) -> float:
+    """A size for a geometry that states none."""
+    size = float(
+        f"{(measure * CELLS_PER_SIZE[dim - 1] / (200, 5000, 20_000)[dim - 1]) ** (1 / dim):.2g}"
+    )
+    notes.append(f"meshed at size {size:g}. Set mesh.size to choose another.")
+    return size
+
+
 def check_size(measure: float, dim: int, size: float, max_cells: int, what: str = "") -> None:
     """Refuse a size at which Gmsh would fill this length, area or volume with too many cells."""
-    count = measure * (1.0, 2.31, 4.5)[dim - 1]
+    count = measure * CELLS_PER_SIZE[dim - 1]
     for _ in range(dim):
         count /= size  # a power could overflow
     cause = f"{what or f'mesh.size = {size:g}'} would give about"

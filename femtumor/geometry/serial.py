@@ -1,11 +1,12 @@
 """A clean mesh on one process, and the file that keeps it for a resumed run."""
 
+import io
 import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from zipfile import BadZipFile
 
+import h5py
 import numpy as np
 
 from femtumor._arrays import Floats, Integers
@@ -14,6 +15,8 @@ from femtumor.geometry.cells import facet_vertices, qualities, signed_volumes
 from femtumor.geometry.raw import Groups, Label, spell_bounds
 
 FORMAT_VERSION = 1
+ARRAYS = ("points", "cells", "origin", "axes")
+GROUPS = ("regions", "boundaries")
 
 
 @dataclass(frozen=True)
@@ -66,26 +69,20 @@ class SerialMesh:
         return "\n".join(lines)
 
     def save(self, path: Path) -> None:
-        """Write a NumPy archive, whole or not at all."""
-        header = {
-            "format_version": FORMAT_VERSION,
-            "kind": self.kind,
-            "regions": list(self.regions),
-            "boundaries": list(self.boundaries),
-        }
+        """Write an HDF5 file, whole or not at all."""
+        image = io.BytesIO()  # HDF5 does not recover from a full disk, so it never sees the disk
+        with h5py.File(image, "w") as store:
+            store.attrs.update(format_version=FORMAT_VERSION, kind=self.kind)
+            for name in ARRAYS:
+                store[name] = getattr(self, name)
+            for name in GROUPS:
+                store[f"{name}/labels"] = json.dumps(list(getattr(self, name)))
+                for index, members in enumerate(getattr(self, name).values()):
+                    store[f"{name}/{index}"] = members
         partial = path.with_name(path.name + ".partial")
         try:
             with partial.open("wb") as file:
-                np.savez(
-                    file,
-                    *self.regions.values(),
-                    *self.boundaries.values(),
-                    header=json.dumps(header),
-                    points=self.points,
-                    cells=self.cells,
-                    origin=self.origin,
-                    axes=self.axes,
-                )
+                file.write(image.getbuffer())
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(path)
@@ -98,22 +95,19 @@ class SerialMesh:
     @classmethod
     def load(cls, path: Path) -> "SerialMesh":
         try:
-            with path.open("rb") as file, np.load(file) as archive:
-                header = json.loads(str(archive["header"]))
-                if header["format_version"] != FORMAT_VERSION:
+            with h5py.File(path, "r", locking=False) as store:
+                if (version := store.attrs["format_version"]) != FORMAT_VERSION:
                     raise FemtumorError(
-                        f"{path} has format {header['format_version']}, and this femtumor reads "
-                        f"format {FORMAT_VERSION}. Resume with the version that began the run."
+                        f"{path} has format {version}, and this femtumor reads format "
+                        f"{FORMAT_VERSION}. Resume with the version that began the run."
                     )
-                members = (archive[f"arr_{i}"] for i in range(len(archive)))
-                regions = {Label(*label): next(members) for label in header["regions"]}
-                boundaries = {Label(*label): next(members) for label in header["boundaries"]}
-                points, cells, origin, axes = (
-                    archive[name] for name in ("points", "cells", "origin", "axes")
-                )
-        except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:
+                members = {name: store[name][()] for name in ARRAYS}
+                for name in GROUPS:
+                    labels = enumerate(json.loads(store[f"{name}/labels"][()]))
+                    members[name] = {Label(*label): store[f"{name}/{i}"][()] for i, label in labels}
+                return cls(store.attrs["kind"], **members)
+        except (OSError, ValueError, KeyError) as error:
             raise FemtumorError(
                 f"The run's stored mesh {path} is missing or damaged. "
                 "Restore it, or start again with --overwrite."
             ) from error
-        return cls(header["kind"], points, cells, origin, axes, regions, boundaries)

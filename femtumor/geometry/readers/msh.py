@@ -1,0 +1,82 @@
+"""Gmsh's own meshes."""
+
+import re
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from femtumor._errors import FemtumorError
+from femtumor.case.settings import MeshSettings
+from femtumor.geometry.cleaning import flat_frame
+from femtumor.geometry.conformity import merge_nodes
+from femtumor.geometry.gmsh_process import GmshError, run_gmsh
+from femtumor.geometry.raw import KINDS, Block, RawMesh, in_space
+from femtumor.geometry.readers.text import CUT_OFF, decode, read_bytes
+from femtumor.geometry.shells import closed_shells, fill
+from femtumor.geometry.splitting import split
+
+HEADER = re.compile(rb"\$MeshFormat\s+(\d)\S* ([01]) ")
+NAMES = re.compile(rb"\$PhysicalNames.*?\$EndPhysicalNames", re.DOTALL)
+
+
+def read_msh(path: Path, settings: MeshSettings) -> RawMesh:
+    data = read_bytes(path)
+    header = HEADER.search(data[:10_000])
+    if header and header[2] == b"1":
+        data = NAMES.sub(lambda names: decode(names[0]).encode(), data, count=1)
+    else:
+        data = decode(data).encode()
+        header = HEADER.search(data[:10_000])
+    if not header:  # Gmsh would run it as a script
+        raise FemtumorError(
+            "it is not a Gmsh mesh, or is cut off: it has no $MeshFormat section. "
+            "Save it from Gmsh as version 2.2 or 4.1."
+        )
+    data = data[header.start() :].rstrip(b" \t\r\n") + b"\n"
+    last = re.search(rb"\$End(\w+)\n$", data[-100:])
+    if not last or not re.search(rb"\$" + last[1] + rb"\s", data):
+        raise FemtumorError(CUT_OFF.format("its last section does"))
+    if b"$EndElements" not in data:
+        raise FemtumorError("it has no $Elements: it is cut off, or was saved before meshing.")
+    with TemporaryDirectory(prefix="femtumor-") as folder:
+        copy = Path(folder, "mesh.msh")
+        copy.write_bytes(data)
+        try:
+            raw = run_gmsh("msh", str(copy), int(header[1]))
+        except GmshError as error:
+            raise FemtumorError(f"it is damaged. {error}".replace(str(copy), path.name)) from None
+    return _with_inside(raw, settings.max_cells)
+
+
+def _with_inside(raw: RawMesh, max_cells: int) -> RawMesh:
+    """Gmsh saves only what is in physical groups. If that is just the boundary, mesh the inside."""
+    rim = [b for b in raw.blocks if b.dim == raw.dim and len(b.nodes)]
+    # Version 4 lists the entities that were not saved, too, as blocks without elements.
+    lacks_cells = any(block.dim > raw.dim for block in raw.blocks)
+    if not (raw.dim == 1 or (raw.dim == 2 and lacks_cells and any(b.groups for b in rim))):
+        return raw
+    group = "Physical Surface" if raw.dim == 1 else "Physical Volume"
+    corners = [Block(b.kind, b.nodes[:, : KINDS[b.kind].corners]) for b in rim]
+    facets = np.concatenate([split(raw.points, block)[1].nodes for block in corners])
+    used = np.unique(facets)
+    try:
+        origin, axes = flat_frame(raw.points[used], raw.dim + 1)
+        points = (raw.points - origin) @ axes.T
+        shells = closed_shells(points, merge_nodes(raw.points, used)[facets])
+    except FemtumorError:
+        if lacks_cells:
+            raise FemtumorError(
+                "it holds only a part of its geometry's boundary, since Gmsh saves only what is in "
+                f"physical groups. Add a {group}, mesh it, and save it again."
+            ) from None
+        raw.notes.append(f"it holds only lines, so the mesh is 1D. A 2D mesh needs a {group}.")
+        return raw
+    inside = fill(shells, None, max_cells)
+    cells = [Block(b.kind, b.nodes + len(raw.points)) for b in inside.blocks if b.dim > raw.dim]
+    added = origin + in_space(inside.points)[:, : len(axes)] @ axes
+    warning = (
+        "it holds only a boundary, so the inside was meshed here, with inner boundaries as holes. "
+        f"To save the inside from Gmsh, add a {group}."
+    )
+    return RawMesh(np.vstack([raw.points, added]), raw.blocks + cells, warnings=[warning])

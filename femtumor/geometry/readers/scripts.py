@@ -1,0 +1,83 @@
+"""Gmsh scripts and CAD files, which Gmsh meshes."""
+
+import re
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from femtumor._errors import FemtumorError
+from femtumor.case.settings import MeshSettings
+from femtumor.geometry.gmsh_process import GmshError, run_gmsh
+from femtumor.geometry.raw import RawMesh
+from femtumor.geometry.readers.text import CUT_OFF, decode, read_bytes
+
+# Comments and other strings are matched too, so that nothing within them is taken for a command.
+TOKENS = re.compile(
+    r'\b(?P<command>Include|Merge|ShapeFromFile)[\s(]*"(?P<name>[^"\n]+)"'
+    r'|(?P<exit>\bExit\s*;)|//[^\n]*|/\*.*?\*/|"[^"]*"',
+    re.DOTALL,
+)
+
+
+def read_script(path: Path, settings: MeshSettings) -> RawMesh:
+    with TemporaryDirectory(prefix="femtumor-") as folder:
+        copies: dict[Path, Path] = {}
+        script = _readable(path, Path(folder), copies, ())
+        try:
+            return run_gmsh("script", str(script), settings.size, settings.max_cells)
+        except GmshError as error:
+            message = str(error)
+            for copy, original in copies.items():
+                message = message.replace(str(copy), str(original))
+            raise FemtumorError(message) from None
+
+
+def _readable(path: Path, folder: Path, copies: dict[Path, Path], within: tuple[Path, ...]) -> Path:
+    """The script itself if Gmsh can run it as it is, or else a copy in `folder` that it can."""
+    if path.resolve() in within:
+        raise FemtumorError(f"{path.name} includes itself. Remove that Include.")
+    data = read_bytes(path)
+    text = decode(data)
+    # Gmsh passes over a last line that has no end, and chooses its reader by the suffix.
+    changed = text.encode() != data or not text.endswith("\n") or path.suffix != ".geo"
+
+    def rewrite(match: re.Match[str]) -> str:
+        nonlocal changed
+        if match["exit"]:  # it would end Gmsh before we have the mesh
+            changed = True
+            return ""
+        if not match["name"]:
+            return match[0]
+        target = found = path.parent / match["name"].replace("\\", "/")
+        is_script = match["command"] == "Include" or target.suffix.lower() == ".geo"
+        if is_script and target.is_file() and target.stat().st_size:
+            found = _readable(target, folder, copies, (*within, path.resolve()))
+        changed |= found != target or "\\" in match["name"]
+        return f'{match[0][: match.start("name") - match.start()]}{found}"'
+
+    text = TOKENS.sub(rewrite, text)
+    if not changed:
+        return path
+    copy = folder / f"{len(copies)}.geo"
+    copies[copy] = path
+    copy.write_text(text + "\n", encoding="utf-8", errors="surrogateescape")
+    return copy
+
+
+def read_cad(path: Path, settings: MeshSettings) -> RawMesh:
+    data = read_bytes(path)
+    is_step = path.suffix.lower() != ".brep"
+    if data[:4].strip(b"\r\n ") != data[:4].strip(b"\r\n ").strip(b"\0\xef\xbb\xbf\xfe\xff"):
+        data = decode(data).encode()
+    if (b"ISO-10303-21" if is_step else b"CASCADE Topology") not in data[:1000]:
+        raise FemtumorError(f"it is not a {'STEP' if is_step else 'BREP'} file. Export it again.")
+    if is_step and b"END-ISO-10303-21" not in data:
+        raise FemtumorError(CUT_OFF.format("END-ISO-10303-21"))
+    if not is_step and not re.search(rb"\*\s+[-+ie]\d+ \d+\s*(0\s*)?$", data[-200:]):
+        raise FemtumorError(CUT_OFF.format("its last shape"))
+    with TemporaryDirectory(prefix="femtumor-") as folder:
+        copy = Path(folder, "shape.step" if is_step else "shape.brep")
+        copy.write_bytes(data.replace(b"\r\n", b"\n"))
+        try:
+            return run_gmsh("cad", str(copy), settings.size, settings.max_cells)
+        except GmshError as error:
+            raise FemtumorError(str(error).replace(str(copy), path.name)) from None

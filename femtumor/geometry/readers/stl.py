@@ -1,0 +1,102 @@
+"""Closed STL surfaces, whose inside is meshed."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from femtumor._arrays import Floats
+from femtumor._errors import FemtumorError
+from femtumor.case.settings import MeshSettings
+from femtumor.geometry.conformity import merge_nodes
+from femtumor.geometry.gmsh_process import GmshError, run_gmsh
+from femtumor.geometry.raw import RawMesh, check_size, default_size
+from femtumor.geometry.readers.text import CUT_OFF, decode, read_bytes
+from femtumor.geometry.shells import Shell, closed_shells, enclosed, fill
+
+RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("extra", "<u2")])
+SHARP = 40  # degrees: a remeshed surface keeps edges that bend by more
+
+
+def read_stl(path: Path, settings: MeshSettings) -> RawMesh:
+    corners = _corners(read_bytes(path))
+    if not len(corners) or not np.isfinite(corners).all():
+        raise FemtumorError("it has no triangles, or some that are not finite. Export it again.")
+    points, numbers = np.unique(corners, axis=0, return_inverse=True)
+    # Copies of a vertex may differ in the last digit of single precision.
+    numbers = merge_nodes(points, np.arange(len(points)), 3e-7)[numbers]
+    shells = closed_shells(points, numbers.reshape(-1, 3))
+    notes: list[str] = []
+    size = settings.size or default_size(enclosed(shells), 3, notes)
+    check_size(enclosed(shells), 3, size, settings.max_cells)
+    try:
+        raw = fill([_remeshed(shell, size) for shell in shells], size, settings.max_cells)
+    except GmshError:
+        raw = fill(shells, size, settings.max_cells)
+        raw.warnings.append(
+            f"its surface could not be meshed anew at size {size:g}, so it keeps its own triangles "
+            "and the size holds only inside. A smaller mesh.size may work."
+        )
+    if cavities := sum(shell.is_cavity for shell in shells):
+        notes.append(f"{cavities} of its {len(shells)} shells lie within others, and are cavities.")
+    raw.notes += notes
+    return raw
+
+
+def _corners(data: bytes) -> Floats:
+    """Three rows for each triangle. Binary files, too, may begin with "solid"."""
+    count = int.from_bytes(data[80:84], "little")
+    if len(data) != 84 + RECORD.itemsize * count:
+        start = decode(data[:2000]).lstrip().lower()
+        if start.startswith("solid") and "\0" not in start:
+            return _text_corners(decode(data).lower())
+    if len(data) < 84 + RECORD.itemsize * count:
+        raise FemtumorError(
+            f"it is cut off, or is no STL file: its header promises {count:,} triangles, and it "
+            f"has room for {max(len(data) - 84, 0) // RECORD.itemsize:,}. Copy or export it again."
+        )
+    records = np.frombuffer(data, RECORD, count or (len(data) - 84) // RECORD.itemsize, 84)
+    with np.errstate(invalid="ignore"):
+        return records["corners"].reshape(-1, 3).astype(float)
+
+
+def _text_corners(text: str) -> Floats:
+    if not re.search(r"end\s?solid", text[max(text.rfind("endfacet"), 0) :]):
+        raise FemtumorError(CUT_OFF.format('"endsolid"'))
+    rows = re.findall(r"^\s*vertex\s+(\S+)\s+(\S+)\s+(\S+)", text.replace(",", "."), re.MULTILINE)
+    try:
+        return np.array(rows, dtype=float).reshape(-1, 3, 3).reshape(-1, 3)
+    except ValueError:
+        raise FemtumorError("a facet lacks three vertices of numbers. Export it again.") from None
+
+
+def _remeshed(shell: Shell, size: float) -> Shell:
+    """The shell with triangles of this size, or as much smaller as it takes to keep its volume."""
+    for halvings in range(4):
+        arguments = shell.points, shell.facets, size / 2**halvings, _feature_angle(shell)
+        raw = run_gmsh("remesh_surface", *arguments)
+        triangles = np.concatenate([block.nodes for block in raw.blocks if block.dim == 2])
+        try:
+            (new,) = closed_shells(raw.points, triangles)
+        except (FemtumorError, ValueError):  # so coarse that it has collapsed
+            continue
+        if abs(new.volume / shell.volume - 1) < 0.05:
+            return new._replace(around=shell.around)
+    raise GmshError("The surface loses its shape.")
+
+
+def _feature_angle(shell: Shell) -> float:
+    """On a scanned surface, sharp edges are noise, and keeping them would defeat the size."""
+    x = shell.points[shell.facets]
+    normals = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
+    one, other = normals[shell.neighbours.T]
+    bends = np.arctan2(np.linalg.norm(np.cross(one, other), axis=1), (one * other).sum(axis=1))
+    is_flat, is_sharp = bends < np.radians(0.01), bends > np.radians(SHARP)
+    # A designed body has flat facets beside its sharp edges; voxels have steps everywhere.
+    is_scan = is_flat.mean() < 0.05 or (len(x) > 2000 and is_sharp.mean() > 0.1 and _even(normals))
+    return 180 if is_scan and len(x) > 200 else SHARP
+
+
+def _even(normals: Floats) -> bool:
+    areas = np.linalg.norm(normals, axis=1)
+    return bool(areas.max() < 5 * np.median(areas))
