@@ -1,8 +1,9 @@
-"""Failing together: an error on one rank is raised on all of them."""
+"""Agreement between ranks: on errors, and on sums and maxima."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
 from mpi4py import MPI
 
 from femtumor._errors import FemtumorError
@@ -30,3 +31,19 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     with together(comm):
         result = task() if comm.rank == 0 else None
     return comm.bcast(result)
+
+
+def total(comm: MPI.Comm, *values: float) -> list[float]:
+    """The sums over ranks of several numbers, in one collective."""
+    return _reduce(comm, values, MPI.SUM)
+
+
+def largest(comm: MPI.Comm, *values: float) -> list[float]:
+    """The maxima over ranks of several numbers, in one collective. NaN counts as infinite."""
+    return _reduce(comm, [value if value == value else np.inf for value in values], MPI.MAX)
+
+
+def _reduce(comm: MPI.Comm, values: Sequence[float], operation: MPI.Op) -> list[float]:
+    buffer = np.array(values, dtype=np.float64)
+    comm.Allreduce(MPI.IN_PLACE, buffer, op=operation)
+    return buffer.tolist()

@@ -1,0 +1,1 @@
+"""The model, with no time stepping. Private."""

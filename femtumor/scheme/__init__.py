@@ -1,0 +1,1 @@
+"""Prediction, transport and correction, and the steppers built from them. Private."""

@@ -1,0 +1,70 @@
+"""Correction: back onto the pressure law, and the velocity that belongs to that pressure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from femtumor._arrays import Floats
+from femtumor.physics.pressure import PressureLaw
+
+
+def form(u: Expr, p: Expr, v: Expr, mobility: Expr, weight: Expr) -> ufl.Form:
+    """Darcy's law, (u/k, v) − (p, div v) = 0, for u and v in RT0 and p in DG0.
+
+    A wall has u·n = v·n = 0. On the rest of the boundary the form itself imposes p = 0.
+    """
+    return (ufl.inner(u / mobility, v) * weight - p * ufl.div(weight * v)) * ufl.dx
+
+
+@dataclass(frozen=True)
+class LawPoint:
+    """A point (r, Φ) on the pressure law in each cell, and the tangent a δΦ = b δr there."""
+
+    density: Floats
+    potential: Floats
+    a: Floats
+    b: Floats
+
+
+def project(law: PressureLaw, density: Floats, potential: Floats, kappa: Floats) -> LawPoint:
+    """Move (ρ*, Φ*) onto the law along a diagonal: solve r + κ Φ(r) = ρ* + κ Φ*.
+
+    κ is the density that a cell would lose if its potential alone rose by one. The law is
+    continued by Φ = 0 to negative r.
+    """
+    level = density + kappa * potential
+    if law.saturating:
+        full = level >= 1 - 1e-13
+        return LawPoint(
+            np.minimum(level, 1), np.maximum(level - 1, 0) / kappa, 1.0 - full, full / kappa
+        )
+    cells = np.flatnonzero(level > law.inert_density)
+    r, phi, a = level.copy(), np.zeros_like(level), np.ones_like(level)
+    r[cells], phi[cells] = _solve_power_law(law.m, level[cells], kappa[cells])
+    slope = law.m * phi[cells] / r[cells]
+    a[cells] = 1 / (1 + kappa[cells] * slope)
+    b = np.zeros_like(level)
+    b[cells] = slope * a[cells]
+    return LawPoint(r, phi, a, b)
+
+
+def _solve_power_law(m: float, level: Floats, kappa: Floats) -> tuple[Floats, Floats]:
+    """(r, r^m) with r + κ r^m = level > 0.
+
+    In y = log r the logarithm of the equation is convex and close to linear on both of its
+    branches, so Newton's method from above converges in a few steps for any m.
+    """
+    target = np.log(level)
+    y = np.minimum(target, (target - np.log(kappa)) / m)
+    cells = np.arange(y.size)
+    for _ in range(100):
+        guess = y[cells]
+        r, stored = np.exp(guess), kappa[cells] * np.exp(m * guess)
+        step = (np.log(r + stored) - target[cells]) * (r + stored) / (r + m * stored)
+        y[cells] = guess - step
+        cells = cells[m * step > 1e-7]  # the next step would be below round-off
+        if not cells.size:
+            break
+    return np.exp(y), np.exp(m * y)

@@ -1,0 +1,111 @@
+"""The iterated scheme: prediction, transport and correction, repeated until they agree.
+
+Each pass is a Newton step for γρ − τ div(k∇Φ) = ρ̃ with (ρ, Φ) on the pressure law. Nothing
+in it is stiff in m, and m = ∞ is one more law.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from femtumor._arrays import Floats
+from femtumor.physics.pressure import PressureLaw
+from femtumor.scheme.correction import project
+from femtumor.scheme.differencing import BackwardDifference, Growth
+from femtumor.scheme.state import Fields, PatchOutgrown, StepFailed
+from femtumor.scheme.transport import transported, without_overdrafts
+from femtumor.scheme.workspace import Workspace
+
+# The passes end when the density is this near the law, as a share of the largest density,
+_TOLERANCE = 1e-5
+# and as a share of the largest change that the fluxes make, which keeps short steps exact.
+_STEP_TOLERANCE = 1e-3
+_ROUND_OFF = 1e-13
+_PASSES_WITHOUT_PROGRESS = 30
+
+
+def iterated_step(
+    law: PressureLaw,
+    work: Workspace,
+    old: Fields,
+    difference: BackwardDifference,
+    growth: Growth,
+    settling: float,
+) -> Fields:
+    """One step. It removes the share `settling` of the last step's defect."""
+    graph, volume, tau = work.graph, work.operators.volume, difference.tau
+    assert old.defect is not None
+    grown, moved = difference.alpha * old.grown, difference.alpha * old.moved
+    before = transported(old.density + grown, moved, volume)
+    # A very short step that removed all of the defect would need a false pressure for it.
+    kept = (1 - settling) * old.defect
+    target = before - kept
+    stiffness = tau * work.operators.conductance.sum(axis=0) / volume + 1e-300
+
+    gamma, sigma = difference.linearised(growth, law.pressure(old.potential))
+    resting = (old.density + grown - kept) / gamma
+    work.prediction.begin_step(project(law, resting, old.potential, stiffness / gamma).potential)
+    change = difference.ratio * transported(old.grown, old.moved, volume)
+    guess = old.density - kept + change if difference.ratio else resting
+    point = project(law, guess, old.potential, stiffness / gamma)
+    if growth.uses_pressure:
+        gamma, sigma = difference.linearised(growth, law.pressure(point.potential))
+
+    most_pressurised, stalled = 0.0, 0
+    while stalled < _PASSES_WITHOUT_PROGRESS:
+        # Prediction: a (Φ* − Φ) = b (ρ* − r), where σ = ∂γ/∂p makes the growth implicit in p.
+        a = point.a + point.b * sigma / gamma
+        source = a * point.potential + point.b * (target / gamma - point.density)
+        potential, flux = work.prediction.solve(a, point.b * tau / gamma, source, point.potential)
+        # Transport.
+        content = transported(target, tau * flux, volume)
+        density = (content - sigma * (potential - point.potential)) / gamma
+        # Correction.
+        point = project(law, density, potential, (stiffness + sigma) / gamma)
+        if growth.uses_pressure:
+            gamma, sigma = difference.linearised(growth, law.pressure(point.potential))
+
+        defect, peak, shift, spilled = graph.largest(
+            np.abs(content / gamma - point.density),
+            point.density,
+            np.abs(content - target),
+            content[work.patch.rim] != 0,
+        )
+        if spilled:
+            raise PatchOutgrown
+        if not np.isfinite(defect):
+            raise StepFailed("the density is no longer finite")
+        if defect <= max(min(_TOLERANCE * peak, _STEP_TOLERANCE * shift), _ROUND_OFF * peak):
+            break
+        # A pass takes the pressure one layer of cells further, so many can be sound progress.
+        (pressurised,) = graph.total(point.a < 0.5)
+        stalled = 0 if pressurised > most_pressurised else stalled + 1
+        most_pressurised = max(pressurised, most_pressurised)
+    else:
+        raise StepFailed(f"the passes do not settle (the density is off by {defect:.1e})")
+    return _conserved(work, old, grown, moved + tau * flux, gamma, point.density, point.potential)
+
+
+def _conserved(
+    work: Workspace,
+    old: Fields,
+    grown: Floats,
+    moved: Floats,
+    gamma: Floats,
+    on_law: Floats,
+    potential: Floats,
+) -> Fields:
+    """Keep the transported density, which conserves mass, rather than its projection."""
+    volume = work.operators.volume
+    affordable = without_overdrafts(work.graph, old.density + grown, moved, volume)
+    if affordable is None:
+        raise StepFailed("the density turns negative")
+    density = transported(old.density + grown, affordable, volume) / gamma
+    return replace(
+        old,
+        density=density,
+        potential=potential,
+        defect=density - on_law,
+        grown=grown + (1 - gamma) * density,
+        moved=affordable,
+    )

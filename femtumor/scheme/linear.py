@@ -1,0 +1,69 @@
+"""The scheme of Liu, Tang, Wang and Zhou: three linear steps, taken once."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from femtumor.physics.pressure import PressureLaw
+from femtumor.scheme.differencing import BackwardDifference, Growth
+from femtumor.scheme.graph import CellGraph
+from femtumor.scheme.state import Fields, PatchOutgrown, StepFailed
+from femtumor.scheme.transport import transported
+from femtumor.scheme.workspace import Workspace
+
+
+def linear_step(
+    law: PressureLaw, work: Workspace, old: Fields, dt: float, growth: Growth, relaxation: float
+) -> Fields:
+    graph, volume = work.graph, work.operators.volume
+    assert old.discrepancy is not None
+    euler = BackwardDifference(dt)
+    pressure = law.pressure(old.potential)
+    driving = pressure + old.discrepancy  # uⁿ = −k∇ of this
+
+    # Prediction: q + Δt P′(ρⁿ) (div_h(ρ̂ u*) − ρⁿ G) = 0, with u* = uⁿ − k∇q.
+    facet_density = (old.density + graph.across(old.density)) / 2
+    # For m < 2, P′ is unbounded in empty cells, and they would let nothing in.
+    stiffness = law.stiffness(
+        old.density if law.m >= 2 else np.maximum(old.density, facet_density.max(axis=0))
+    )
+    gamma, sigma = euler.linearised(growth, pressure)
+    a = 1 + stiffness * old.density * sigma
+    source = a * driving + stiffness * old.density * (1 - gamma)
+    work.prediction.begin_step(old.potential)
+    predicted, velocity = work.prediction.solve(a, dt * stiffness, source, driving, facet_density)
+
+    # Transport: upwind, with growth implicit in ρ and p.
+    if growth.uses_pressure:
+        gamma = euler.gamma(growth.rate(np.maximum(pressure + predicted - driving, 0)))
+    moved = dt * work.upwind.flux(old.density, velocity)
+    density = transported(old.density, moved, volume) / gamma
+    with np.errstate(over="ignore"):
+        potential = law.potential(density)
+    negative, peak, spilled = graph.largest(-density, potential, density[work.patch.rim])
+    if negative > 0:
+        raise StepFailed("the density turns negative")
+    if not math.isfinite(peak):
+        raise StepFailed("the pressure blows up")
+    if spilled:
+        raise PatchOutgrown
+
+    # Correction: uⁿ⁺¹ = −k∇P(ρⁿ⁺¹), plus what the relaxation leaves of the discrepancy.
+    left = math.exp(-dt / relaxation / relaxation) if relaxation else 0.0
+    return replace(
+        old,
+        density=density,
+        potential=potential,
+        discrepancy=left * (predicted - law.pressure(potential)),
+        grown=(1 - gamma) * density,
+        moved=moved,
+    )
+
+
+def stability_number(law: PressureLaw, graph: CellGraph, old: Fields, new: Fields) -> float:
+    """m U Δt / h, measured as m times the largest relative change of the density."""
+    nearby = graph.spread(np.maximum(old.density, new.density))
+    # A thin tail has no pressure to spike.
+    floor = 1e-2 * graph.largest(nearby)[0] + 1e-300
+    return law.m * graph.largest(np.abs(new.density - old.density) / np.maximum(nearby, floor))[0]

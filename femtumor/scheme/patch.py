@@ -1,0 +1,54 @@
+"""The cells that a step works on: the tumour and a halo, dealt out evenly to all ranks."""
+
+import numpy as np
+
+from femtumor._arrays import Mask
+from femtumor.scheme.graph import CellGraph
+
+
+class Patch:
+    """A part of the mesh, with its own graph and its own distribution over the ranks."""
+
+    def __init__(self, whole: CellGraph, core: Mask, halo: int) -> None:
+        self.comm = comm = whole.comm
+        self.halo = halo
+        layer, reached = np.zeros(whole.size), core
+        for _ in range(halo):
+            layer += ~reached
+            reached = whole.spread(reached)
+        self._chosen = np.flatnonzero(reached)
+        self._whole_size = whole.size
+
+        # Cells keep their order, so each rank's share is a few runs of other ranks' cells.
+        held = np.cumsum([0, *comm.allgather(self._chosen.size)])
+        dealt = np.arange(comm.size + 1) * held[-1] // comm.size
+        self._sent = np.diff(np.clip(dealt, held[comm.rank], held[comm.rank + 1]))
+        self._received = np.diff(np.clip(held, dealt[comm.rank], dealt[comm.rank + 1]))
+
+        numbers = np.full(whole.size, -1)
+        numbers[self._chosen] = held[comm.rank] + np.arange(self._chosen.size)
+        neighbours = self.take(whole.across(numbers))
+        mates = neighbours * whole.sides + self.take(whole.opposite_side)
+        mates[(neighbours < 0) | ~self.take(whole.interior)] = -1
+        self.graph = CellGraph(comm, mates)
+        self.rim: Mask = (neighbours < 0).any(axis=0)  # cells that have lost a neighbour
+        self.layer = self.take(layer)  # each cell's distance from the core
+
+    def take(self, values: np.ndarray) -> np.ndarray:
+        """The patch's part of a mesh array, whose last axis runs over cells."""
+        return self._move(values.take(self._chosen, axis=-1), self._sent, self._received)
+
+    def put(self, values: np.ndarray) -> np.ndarray:
+        """A mesh array from a patch array, with zeros elsewhere."""
+        whole = np.zeros((*values.shape[:-1], self._whole_size), values.dtype)
+        whole[..., self._chosen] = self._move(values, self._received, self._sent)
+        return whole
+
+    def _move(self, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        if self.comm.size == 1:
+            return values
+        outgoing = np.ascontiguousarray(np.moveaxis(values, -1, 0))
+        incoming = np.empty((received.sum(), *values.shape[:-1]), values.dtype)
+        width = int(np.prod(values.shape[:-1]))
+        self.comm.Alltoallv([outgoing, sent * width], [incoming, received * width])
+        return np.ascontiguousarray(np.moveaxis(incoming, 0, -1))

@@ -1,0 +1,177 @@
+"""PETSc's solvers: named presets, the user's options over them, and checked solves."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from femtumor._arrays import Floats, Integers
+from femtumor._errors import FemtumorError
+from femtumor._parallel import largest
+from femtumor.scheme.graph import CellGraph
+
+type Options = Mapping[str, str | int | float | bool]
+
+_GMRES: Options = {
+    "ksp_type": "gmres",
+    "ksp_norm_type": "unpreconditioned",
+    "ksp_atol": 1e-100,
+    "ksp_max_it": 300,
+}
+_MULTIGRID: Options = {
+    **_GMRES,
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 1e-3,  # cells without pressure stay out of the aggregates
+    "pc_gamg_reuse_interpolation": False,
+    "pc_gamg_esteig_ksp_max_it": 5,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+# Every solve is for a correction, so `ksp_rtol` is the gain over a warm start.
+PRESETS: Mapping[str, Options] = {
+    "iterated": {**_MULTIGRID, "ksp_rtol": 1e-2},  # the next pass corrects what is left
+    "linear": {**_MULTIGRID, "ksp_rtol": 1e-6},
+    "velocity": {**_GMRES, "pc_type": "bjacobi", "ksp_rtol": 1e-8},
+    "nutrient": {**_MULTIGRID, "ksp_rtol": 1e-5},
+    "species": {**_GMRES, "pc_type": "bjacobi", "ksp_rtol": 1e-8},
+}
+# A multigrid set-up costs about as much as this many iterations.
+_SET_UP_COST = 15
+
+
+class SolveFailed(Exception):
+    """Raised on all ranks together."""
+
+
+class Presets:
+    """The presets with the user's options merged in, key by key, and the work done with each."""
+
+    def __init__(self, comm: MPI.Comm, options: Options) -> None:
+        self.comm = comm
+        self._options = options
+        self.solves: Counter[str] = Counter()
+        self.iterations: Counter[str] = Counter()
+        if options:
+            self._check()
+
+    def prefix(self, preset: str) -> str:
+        """Enter the options into PETSc's database, and return their prefix there."""
+        options = {**PRESETS[preset], **self._options}
+        prefix = f"femtumor_{hashlib.sha256(repr(options).encode()).hexdigest()[:12]}_"
+        database = PETSc.Options(prefix)
+        for key, value in options.items():
+            database[key] = value
+        return prefix
+
+    def _check(self) -> None:
+        """Solve a small problem, to learn now whether PETSc takes and uses each option."""
+        size = 400
+        rows = self.comm.rank * size + np.arange(size)
+        columns = np.array(
+            [rows, rows - 1, np.where(rows + 1 < self.comm.size * size, rows + 1, -1)]
+        )
+        try:
+            solver = Solver(self, "linear", sparse_matrix(self.comm, size, rows, columns))
+            solver.matrix.setValuesCOO(np.repeat([2.5, -1.0, -1.0], size))
+            solver.solve(np.ones(size))
+        except SolveFailed:
+            pass  # the real problem decides whether they converge
+        except PETSc.Error as error:
+            lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()]
+            reason = " ".join(line for line in lines[1:] if "() at " not in line)
+            raise FemtumorError(
+                f"PETSc refuses the [solver] options {dict(self._options)}: {reason}"
+            ) from None
+        database = PETSc.Options(solver.prefix)
+        solver.destroy()
+        for key in self._options:
+            if not largest(self.comm, database.used(key))[0]:
+                raise FemtumorError(
+                    f"solver.{key} = {self._options[key]!r} has no effect: PETSc did not use it. "
+                    "Check its spelling, and that it belongs to the chosen ksp_type and pc_type."
+                )
+
+
+def sparse_matrix(comm: MPI.Comm, size: int, rows: Integers, columns: Integers) -> PETSc.Mat:
+    """A matrix whose values come in the order of these entries. Negative indices are skipped."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(((size, None), (size, None)))
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCOO(
+        *(index.astype(PETSc.IntType).ravel() for index in np.broadcast_arrays(rows, columns))
+    )
+    return matrix
+
+
+def cell_matrix(graph: CellGraph) -> PETSc.Mat:
+    """A matrix whose values come as the diagonal, and then the coupling through each side."""
+    columns = np.vstack([graph.cells, np.where(graph.interior, graph.neighbours, -1)])
+    return sparse_matrix(graph.comm, graph.size, graph.cells, columns)
+
+
+class Solver:
+    """A Krylov solver that keeps its preconditioner until a new one would have paid off."""
+
+    def __init__(self, presets: Presets, preset: str, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
+        self.prefix = presets.prefix(preset)
+        self._presets = presets
+        self._preset = preset
+        self._ksp = PETSc.KSP().create(presets.comm)
+        self._ksp.setOptionsPrefix(self.prefix)
+        self._ksp.setOperators(matrix)
+        self._ksp.setFromOptions()
+        self._solution, self._right = matrix.createVecs()
+        self._direct = self._ksp.getType() == "preonly"
+        self._reusable = self._ksp.getPC().getType() == "gamg" and not self._direct
+        self._fewest, self._wasted = 0, _SET_UP_COST
+
+    def solve(self, right: Floats) -> Floats:
+        self._presets.solves[self._preset] += 1
+        self._right.array[:] = right
+        norm = self._right.norm()
+        if norm == 0:
+            return np.zeros_like(right)
+        if not np.isfinite(norm):
+            raise SolveFailed(f"the {self._preset} solve met a value that is not finite")
+        self._right.scale(1 / norm)
+        reuse = self._reusable and self._wasted < _SET_UP_COST
+        if not (self._attempt(reuse) or (reuse and self._attempt(reuse=False))):
+            reasons = {
+                code: name
+                for name, code in vars(PETSc.KSP.ConvergedReason).items()
+                if name.isupper()
+            }
+            reason = "a large residual" if self._ksp.is_converged else reasons[self._ksp.reason]
+            raise SolveFailed(
+                f"PETSc's solver ({self._preset} preset) did not converge: {reason} "
+                f"after {self._ksp.getIterationNumber()} iterations"
+            )
+        return norm * self._solution.array_r
+
+    def _attempt(self, reuse: bool) -> bool:
+        self._ksp.getPC().setReusePreconditioner(reuse)
+        self._ksp.solve(self._right, self._solution)
+        count = self._ksp.getIterationNumber()
+        self._presets.iterations[self._preset] += count
+        if not reuse:
+            self._fewest, self._wasted = count, 0
+        self._wasted += max(count - self._fewest, 0)
+        return self._ksp.is_converged and (not self._direct or self._residual() < 1e-6)
+
+    def _residual(self) -> float:
+        residual = self._right.copy()
+        residual.scale(-1)
+        self.matrix.multAdd(self._solution, residual, residual)
+        norm = residual.norm()
+        residual.destroy()
+        return norm
+
+    def destroy(self) -> None:
+        """Free PETSc's memory now; in parallel, Python's collector cannot. Collective."""
+        for member in (self._ksp, self.matrix, self._solution, self._right):
+            member.destroy()

@@ -1,0 +1,304 @@
+"""A run: the case made into a mesh and a scheme, stepped, observed and written."""
+
+import os
+from bisect import bisect_right
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from time import perf_counter
+
+from mpi4py import MPI
+
+# isort: split
+from dolfinx.mesh import Mesh
+
+from femtumor import _console
+from femtumor._arrays import Floats
+from femtumor._errors import FemtumorError
+from femtumor._launch import check_launcher, install_exception_hook
+from femtumor._parallel import largest
+from femtumor.case import Case, output_times
+from femtumor.geometry import build_domain
+from femtumor.geometry.start import initial_density
+from femtumor.results.folder import Checkpoint, ResultsFolder, check_folder, stored_domain
+from femtumor.results.reading import Results
+from femtumor.scheme import observation
+from femtumor.scheme.evolution import Evolution
+from femtumor.scheme.solvers import SolveFailed
+from femtumor.scheme.state import State
+from femtumor.scheme.stepper import Stepper
+
+_COLUMNS = (
+    *("time", "dt", "mass", "volume", "energy", "min_density", "max_density", "max_pressure"),
+    *("passes", "ksp_iterations"),
+)
+
+
+class Simulation:
+    """One run of a case. Under MPI, every rank makes the same calls.
+
+    Results go into the folder `out`; without one, nothing is written. `resume` goes on from
+    that folder's checkpoint, and `overwrite` replaces its results.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        resume: bool = False,
+        overwrite: bool = False,
+        progress: bool = True,
+        comm: MPI.Comm | None = None,
+    ) -> None:
+        install_exception_hook()
+        if not isinstance(case, Case):
+            raise FemtumorError(
+                f"Simulation needs a Case, not a {type(case).__name__}. "
+                "Make one with Case(...) or Case.from_file(path)."
+            )
+        if out is None and (resume or overwrite):
+            raise FemtumorError("resume and overwrite need a results folder: give `out` too.")
+        if comm is None:
+            comm = MPI.COMM_WORLD if case.mesh.dolfinx is None else case.mesh.dolfinx.comm
+        check_launcher(comm)
+        self._case, self._comm = case, comm
+        self._shown = progress and comm.rank == 0
+        self._outputs = output_times(case)
+        self._status = "running"
+        self._seconds = {"setup": 0.0, "stepping": 0.0, "output": 0.0}
+        self._folder: ResultsFolder | None = None
+        self._instant: State | None = None
+        self._saved_at = perf_counter()
+        with _console.notes(self._shown):
+            with self._working_on("setup"):
+                resumed = self._set_up(None if out is None else Path(out), resume, overwrite)
+            self._row = self._diagnose(0, 0)
+            self._conclude_step(written=resumed)
+
+    @property
+    def time(self) -> float:
+        return self._evolution.state.time
+
+    @property
+    def status(self) -> str:
+        """One of running, finished, filled, interrupted and failed."""
+        return self._status
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        """The latest row of diagnostics.csv."""
+        return dict(self._row)
+
+    @property
+    def mesh(self) -> Mesh:
+        """The DOLFINx mesh. Fields cover the cells that this rank owns, in its order."""
+        return self._domain.mesh
+
+    @property
+    def centres(self) -> Floats:
+        """The centroids of this rank's cells, with shape (cells, 3)."""
+        return self._domain.to_space(self._stepper.centres)
+
+    @property
+    def volumes(self) -> Floats:
+        return self._stepper.operators.volume.copy()
+
+    def field(self, name: str) -> Floats:
+        """A field now, as it would be written: a value or a 3-vector for each of this rank's cells."""
+        names = observation.field_names(self._stepper)
+        if name not in names:
+            raise FemtumorError(f"This case has no field {name!r}. It has {', '.join(names)}.")
+        with self._working_on("output"):
+            values = self._field(name)
+        return values if values.ndim == 1 else self._domain.vectors_to_space(values)
+
+    def step(self) -> None:
+        """Take one step. It ends on an output time, if one is within reach."""
+        if self._status != "running":
+            raise FemtumorError(f"The run takes no more steps: its status is {self._status!r}.")
+        self._step(self._case.time.end)
+
+    def advance(self, time: float) -> None:
+        """Step until exactly `time`, or until a closed domain is full."""
+        if not self.time <= time <= self._case.time.end:
+            raise FemtumorError(
+                f"Cannot advance to t = {time:g}: the run is at t = {self.time:g}, "
+                f"and time.end is {self._case.time.end:g}."
+            )
+        if self._status in ("interrupted", "failed"):
+            raise FemtumorError(f"The run takes no more steps: its status is {self._status!r}.")
+        while self._status == "running" and self.time < time:
+            self._step(float(time))
+
+    def run(self) -> Results | None:
+        """Step to the end, and open the results if there is a folder.
+
+        Ctrl-C and SIGTERM save a checkpoint, and then raise KeyboardInterrupt.
+        """
+        if self._status == "interrupted" and self._folder is None:
+            self._status = "running"
+        self.advance(self.time)  # refuses a run that cannot go on
+        end = self._case.time.end
+        with (
+            _console.notes(self._shown),
+            _console.stop_requests() as stop_requested,
+            _console.progress(self._shown, self.time, end) as show,
+        ):
+            while self._status == "running":
+                self._step(end)
+                show(self.time, self._row["mass"])
+                if largest(self._comm, stop_requested())[0] and self._status == "running":
+                    with self._working_on("output"):
+                        self._save()
+                    self._end("interrupted", f"Interrupted at t = {self.time:g}.")
+                    raise KeyboardInterrupt
+        return None if self._folder is None else Results(self._folder.path)
+
+    def _set_up(self, out: Path | None, resume: bool, overwrite: bool) -> bool:
+        """Build all that can fail before the folder is touched. Says whether the run resumes."""
+        case, comm = self._case, self._comm
+        if out is not None:
+            check_folder(out, comm, resume=resume, overwrite=overwrite, case=case)
+        stored = comm.bcast(stored_domain(out) if out is not None and resume else None)
+        self._domain = build_domain(case.mesh, comm, stored)
+        self._stepper = stepper = Stepper(case, self._domain)
+        self._note(self._discretisation())
+        if stored is None:
+            law = stepper.law
+            density = initial_density(self._domain, case.initial, law.density, law.saturating)
+            self._evolution = Evolution(stepper, stepper.start(density))
+        if out is not None:
+            self._folder = ResultsFolder(
+                out, self._domain, case, resume=resume, overwrite=overwrite
+            )
+            if (saved := self._folder.checkpoint) is not None:
+                dt, next_dt = saved.scalars["dt"], saved.scalars["next_dt"]
+                state = observation.restored(stepper, saved.time, dt, next_dt, saved.arrays)
+                self._evolution = Evolution(stepper, state)
+                self._note(f"Resuming at t = {saved.time:g}.")
+        return stored is not None
+
+    def _step(self, until: float) -> None:
+        presets, scheme = self._stepper.presets, self._case.time.scheme
+        solves, iterations = presets.solves[scheme], presets.iterations[scheme]
+        next_output = self._outputs[bisect_right(self._outputs, self.time)]
+        with self._working_on("stepping"):
+            self._instant = None
+            self._evolution.step(min(until, next_output), self._time_to_fill)
+            self._row = self._diagnose(
+                presets.solves[scheme] - solves, presets.iterations[scheme] - iterations
+            )
+        self._conclude_step(written=False)
+
+    def _diagnose(self, passes: int, iterations: int) -> dict[str, float]:
+        state = self._evolution.state
+        values = observation.totals(self._stepper, state)
+        values |= {
+            "time": state.time,
+            "dt": state.dt,
+            "passes": passes,
+            "ksp_iterations": iterations,
+        }
+        return {
+            name: values[name] for name in (*_COLUMNS, *observation.species_names(self._stepper))
+        }
+
+    def _conclude_step(self, written: bool) -> None:
+        """Write what is due, and end the run if it is over."""
+        with self._working_on("stepping"):
+            self._time_to_fill = self._evolution.time_to_fill()
+        finished, filled = self.time >= self._case.time.end, self._time_to_fill == 0
+        if self._folder is not None and not written:
+            with self._working_on("output"):
+                self._write(self._folder, frame=filled or self.time in self._outputs)
+        if finished:
+            self._end("finished", f"Finished at t = {self.time:g}.")
+        elif filled:
+            self._end(
+                "filled",
+                f"Stopped at t = {self.time:g}: the tumour has filled a closed domain, and at "
+                "m = inf it cannot grow on. Enlarge the domain, or open a boundary.",
+            )
+
+    def _write(self, folder: ResultsFolder, frame: bool) -> None:
+        if frame:
+            fields = {name: self._field(name) for name in observation.field_names(self._stepper)}
+            (self._row["max_pressure"],) = largest(self._comm, fields["pressure"].max(initial=0))
+        folder.add_row(self._row)
+        if frame:
+            folder.add_frame(self.time, fields)
+        (waited,) = largest(self._comm, perf_counter() - self._saved_at)
+        # A little early, so that the step under way does not overrun the interval.
+        if frame or waited > 0.9 * self._case.output.checkpoint_seconds:
+            self._save()
+
+    def _field(self, name: str) -> Floats:
+        state = self._evolution.state
+        if name in ("pressure", "velocity"):
+            state = self._instant = self._instant or self._evolution.instant()
+        return observation.field(self._stepper, state, name)
+
+    def _save(self) -> None:
+        if self._folder is not None:
+            state = self._evolution.state
+            arrays = observation.stored_arrays(self._stepper, state)
+            scalars = {"dt": state.dt, "next_dt": state.next_dt}
+            self._folder.save_checkpoint(Checkpoint(state.time, scalars, arrays))
+            self._folder.record("running", self._details())
+            self._saved_at = perf_counter()
+
+    def _end(self, status: str, message: str) -> None:
+        self._status = status
+        if self._folder is not None:
+            self._folder.record(status, {"message": message, **self._details()})
+            self._folder.close()
+            message += f" Results are in {self._folder.path}"
+        if status == "filled" and self._comm.rank == 0:
+            _console.log.warning(message)
+        elif status != "failed":
+            self._note(message)
+
+    def _details(self) -> dict[str, object]:
+        seconds = dict(
+            zip(self._seconds, largest(self._comm, *self._seconds.values()), strict=True)
+        )
+        return {"time": self.time, "mass_matrix": self._mass_matrix(), "seconds": seconds}
+
+    @contextmanager
+    def _working_on(self, phase: str) -> Iterator[None]:
+        """Time a phase of the run, and keep what has been reached if it fails."""
+        start = perf_counter()
+        try:
+            try:
+                yield
+            except SolveFailed as failure:
+                raise FemtumorError(f"{failure}. Check the [solver] options.") from None
+            finally:
+                self._seconds[phase] += perf_counter() - start
+        except FemtumorError as error:
+            if phase != "setup" and self._status == "running":
+                if phase == "stepping":
+                    with suppress(FemtumorError):
+                        self._save()
+                self._end("failed", str(error))
+            raise
+
+    def _note(self, message: str) -> None:
+        if self._comm.rank == 0:
+            _console.log.info(message)
+
+    def _mass_matrix(self) -> str:
+        return "lumped" if self._stepper.operators.lumped else "consistent"
+
+    def _discretisation(self) -> str:
+        cells = self._comm.allreduce(self._stepper.operators.graph.size)
+        return (
+            f"{cells:,} cells on {self._comm.size} rank{'s' * (self._comm.size > 1)}; "
+            f"{self._case.time.scheme} scheme with the {self._mass_matrix()} mass matrix."
+        )
+
+    def _report(self) -> str:
+        """What `femtumor check` prints."""
+        start = f"The start has mass {self._row['mass']:.6g} and volume {self._row['volume']:.6g}."
+        return "\n".join([self._domain.report(), self._discretisation(), start])
