@@ -26,7 +26,8 @@ class Formula:
     ) -> None:
         if isinstance(source, Formula):
             source = source._source
-        self.key, self._source, self._allowed = key, source, allowed
+        self.key, self._allowed = key, allowed
+        self._source: Any = source
         self._label = f"{key} (a function)" if callable(source) else f"{key} = {shown(source)}"
         self._term: grammar.Term
         self.variables: frozenset[str] = frozenset()
@@ -39,7 +40,7 @@ class Formula:
                 self._term, self.variables = callables.adapt(source, allowed)
                 self.description = f"Python function {callables.fingerprint(source)}"
             elif isinstance(source, Real) and not isinstance(source, bool):
-                self._term = self.description = grammar.checked_constant(source)  # type: ignore[arg-type]
+                self._term = self.description = grammar.checked_constant(source)
             else:
                 raise ValueError("must be a number, or an expression in quotes.")
         except ValueError as error:

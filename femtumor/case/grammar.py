@@ -108,8 +108,8 @@ def parse(text: str, allowed: Sequence[str]) -> tuple[Term, frozenset[str]]:
     return builder.build(tree.body, 0), frozenset(builder.used)
 
 
-def checked_constant(value: float) -> float:
-    if not abs(value) <= MAX_MAGNITUDE:
+def checked_constant(value: Any) -> float:
+    if not abs(value if isinstance(value, int) else float(value)) <= MAX_MAGNITUDE:
         raise ValueError(
             f"is not finite or too large: no number in it may pass {MAX_MAGNITUDE:g}. "
             "Look for a division by zero, a huge power, or a root of a negative number."

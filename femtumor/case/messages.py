@@ -1,11 +1,11 @@
 """Pieces that the messages about a case share."""
 
 import difflib
-import logging
 import reprlib
 from collections.abc import Iterable
 
-from femtumor._environment import is_first_rank
+from femtumor import _console
+from femtumor._launch import is_first_rank
 
 
 def shown(value: object) -> str:
@@ -29,4 +29,5 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 def warn(message: str) -> None:
     if is_first_rank():
-        logging.getLogger("femtumor").warning(message)
+        with _console.notes(shown=True):
+            _console.log.warning(message)

@@ -1,5 +1,6 @@
 """Build the sections from plain tables, and word what is wrong with them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
@@ -110,8 +111,10 @@ def _petsc_options(table: Mapping[str, Any]) -> dict[str, str | int | float | bo
             raise FemtumorError(f"solver.{key} is not a PETSc option. {home.strip()}")
         if isinstance(value, str | bool):
             options[name] = value
-        elif isinstance(value, Real) and abs(value) < 1e308:
-            options[name] = int(value) if isinstance(value, Integral) else float(value)
+        elif isinstance(value, Integral):
+            options[name] = int(value)
+        elif isinstance(value, Real) and math.isfinite(value):
+            options[name] = float(value)
         else:
             raise FemtumorError(
                 f"solver.{key} = {shown(value)} must be a finite number, a string, true or false."

@@ -1,0 +1,26 @@
+# Each target first does whatever set-up is still missing. See docs/install.md.
+BIN := .venv/bin
+# The tests and benchmarks start `mpirun` and `femtumor`, which must be the environment's own.
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: setup demo test verification bench
+
+setup:
+	@bash scripts/setup.sh
+
+demo: setup
+	$(BIN)/python demos/flower2d.py
+
+test:
+	@bash scripts/setup.sh dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2 --dist worksteal
+
+verification: setup
+	$(BIN)/python -m verification
+
+bench:
+	@bash scripts/setup.sh bench
+	$(BIN)/python benchmarks/run.py

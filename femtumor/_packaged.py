@@ -1,0 +1,45 @@
+"""The example cases that `femtumor example` hands out."""
+
+import tomllib
+from pathlib import Path
+
+from femtumor._errors import FemtumorError
+
+# A wheel holds the repository's meshes/ as _examples/; an editable install reads them in place.
+_INSTALLED = Path(__file__).with_name("_examples")
+FOLDER = _INSTALLED if _INSTALLED.is_dir() else Path(__file__).parents[1] / "meshes"
+
+
+def descriptions() -> dict[str, str]:
+    """Each example's name, and the comment on its first line."""
+    return {
+        case.stem: case.read_text("utf-8").partition("\n")[0].lstrip("# ")
+        for case in sorted(FOLDER.glob("*.toml"))
+    }
+
+
+def write(name: str, folder: Path) -> list[Path]:
+    """Copy an example's case file and geometry into `folder`, replacing nothing."""
+    known = descriptions()
+    if (stem := name.removesuffix(".toml")) not in known:
+        raise FemtumorError(f'There is no example "{name}". Choose from {", ".join(known)}.')
+    case = FOLDER / f"{stem}.toml"
+    geometry = tomllib.loads(case.read_text("utf-8"))["mesh"].get("file")
+    sources = [case, FOLDER / geometry] if geometry else [case]
+    contents = {folder / source.name: source.read_bytes() for source in sources}
+    try:
+        missing = [path for path in contents if not path.exists(follow_symlinks=False)]
+        for path, content in contents.items():
+            if path not in missing and path.read_bytes() != content:
+                raise FemtumorError(
+                    f"{path} exists and differs from the example, so nothing was written. "
+                    "Rename it, or use another folder."
+                )
+        for path in missing:
+            with path.open("xb") as file:
+                file.write(contents[path])
+    except OSError as error:
+        raise FemtumorError(
+            f"Cannot write the example into {folder.absolute()}: {error}. Use another folder."
+        ) from None
+    return list(contents)

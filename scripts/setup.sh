@@ -1,0 +1,116 @@
+#!/usr/bin/env bash
+# Install what is missing: system packages, a Python of 3.12 or later, .venv, pinned dependencies.
+# Usage: scripts/setup.sh [dev|bench]. PYTHON=/path/to/python chooses the interpreter.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+extra=${1:-}
+
+say() { echo "setup: $*" >&2; }
+fail() { say "$*"; exit 1; }
+has() { command -v "$1" >/dev/null; }
+
+check_platform() {
+    [[ $(uname -sm) == "Linux x86_64" ]] ||
+        fail "DOLFINx's wheel is for Linux x86_64. Here, use conda-forge: see docs/install.md."
+    local libc
+    libc=$(getconf GNU_LIBC_VERSION 2>/dev/null) || libc="another C library"
+    [[ $libc == glibc* ]] && printf '%s\n' "glibc 2.34" "$libc" | sort -CV ||
+        fail "DOLFINx's wheel needs glibc 2.34 or later, not $libc. Use conda-forge: see docs/install.md."
+}
+
+apt_install() {
+    local sudo=()
+    has apt-get || fail "install your distribution's packages for these, then run this again: $*"
+    if ((EUID != 0)); then
+        has sudo || fail "ask an administrator to run: apt-get install $*"
+        sudo=(sudo)
+    fi
+    say "installing system packages with ${sudo[*]:+sudo }apt-get: $*"
+    "${sudo[@]}" apt-get update -qq || say "some package lists could not be updated"
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -y -qq --no-install-recommends "$@" ||
+        fail "could not install: $*. Without administrator's rights, see docs/install.md."
+}
+
+is_present() {
+    local folder folders
+    case $1 in
+        *.h) gcc -E -include "$1" -x c /dev/null &>/dev/null ;;
+        *.so*)
+            IFS=: read -ra folders <<<"${LD_LIBRARY_PATH:-}" # where a cluster's modules put them
+            for folder in "${folders[@]}"; do compgen -G "$folder/$1*" >/dev/null && return; done
+            [[ $(PATH=$PATH:/sbin:/usr/sbin ldconfig -p) == *"$1"* ]]
+            ;;
+        *) has "$1" ;;
+    esac
+}
+
+install_system_packages() {
+    local package proof missing=()
+    while read -r package proof; do
+        [[ -z $package || $package == \#* ]] || is_present "$proof" || missing+=("$package")
+    done <scripts/system-packages.txt
+    ((${#missing[@]} == 0)) || apt_install "${missing[@]}"
+}
+
+# Running it is the test, since a pyenv shim can exist and not run. FFCx needs Python's headers.
+is_suitable() {
+    "$1" -c 'import ensurepip, os, sys, sysconfig
+assert sys.version_info >= (3, 12) and not sysconfig.get_config_var("Py_GIL_DISABLED")
+assert os.path.exists(os.path.join(sysconfig.get_path("include"), "Python.h"))' &>/dev/null
+}
+
+download_python() {
+    say "found no Python of 3.12 or later with venv and headers; asking uv to download one"
+    local uv=uv
+    if ! has uv; then
+        python3 -c 'import ensurepip' &>/dev/null || apt_install python3-venv ca-certificates
+        python3 -m venv --clear build/uv
+        build/uv/bin/python -m pip install -q -c constraints.txt uv
+        uv=build/uv/bin/uv
+    fi
+    "$uv" python install 3.12 || fail "uv got no Python. Install 3.12 or later, or set PYTHON."
+    python=$("$uv" python find --managed-python --no-project 3.12)
+}
+
+find_python() {
+    if [[ -n ${PYTHON:-} ]]; then
+        python=$PYTHON
+        is_suitable "$python" || fail "$python is not Python 3.12 or later with venv and headers."
+        return
+    fi
+    # Oldest first: the pins are made on 3.12.
+    for python in python3.{12..14} python3 python \
+        "${PYENV_ROOT:-${HOME:-}/.pyenv}"/versions/3.{12..19}*/bin/python; do
+        is_suitable "$python" && return
+    done
+    download_python
+}
+
+create_environment() {
+    # An environment holds its own path, so one that has been moved is as good as none.
+    if .venv/bin/python -c 'import sys; assert sys.version_info >= (3, 12)' &>/dev/null &&
+        grep -qsF "$(pwd -P)/.venv" .venv/bin/pip; then
+        return
+    fi
+    [[ ! -e .venv || -e .venv/pyvenv.cfg ]] || fail ".venv is not a Python environment. Move it away."
+    find_python
+    say "creating .venv with $("$python" -V)"
+    "$python" -m venv --clear "$(pwd -P)/.venv"
+}
+
+install_dependencies() {
+    local stamp=.venv/installed${extra:+-$extra} wanted
+    wanted=$(cat pyproject.toml constraints.txt | cksum)
+    [[ -f $stamp && $(<"$stamp") == "$wanted" ]] && return
+    say "installing femtumor and its pinned dependencies into .venv"
+    .venv/bin/python -m pip install -q --disable-pip-version-check -c constraints.txt \
+        -e ".${extra:+[$extra]}"
+    echo "$wanted" | tee .venv/installed >"$stamp"
+    say "done. For the femtumor and mpirun commands, run: . .venv/bin/activate"
+}
+
+check_platform
+install_system_packages
+create_environment
+install_dependencies

@@ -1,0 +1,73 @@
+"""Under a launcher, a failure on any rank ends them all with one message."""
+
+import math
+
+import pytest
+from launching import python
+
+from femtumor._environment import cpu_quota
+from femtumor._launch import launched_as
+
+SCRIPT = """
+from mpi4py import MPI
+from femtumor import FemtumorError
+
+if MPI.COMM_WORLD.rank in {failing}:
+    raise {error}("the cause")
+MPI.COMM_WORLD.allreduce(1)
+"""
+
+
+@pytest.mark.parametrize("failing", [[0, 1, 2], [0], [1, 2]], ids=str)
+def test_a_users_error_is_printed_once(failing):
+    script = SCRIPT.format(failing=failing, error="FemtumorError")
+    ended = python("-c", script, ranks=3, timeout=60, check=False)
+    assert ended.returncode == 1
+    assert ended.stderr.count("Error: the cause") == 1
+    assert "Traceback" not in ended.stderr
+
+
+def test_a_bug_on_one_rank_shows_its_traceback_and_ends_all():
+    script = SCRIPT.format(failing=[1], error="ValueError")
+    ended = python("-c", script, ranks=2, timeout=60, check=False)
+    assert ended.returncode != 0
+    assert "Traceback" in ended.stderr and "ValueError: the cause" in ended.stderr
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({}, (0, 1)),
+        ({"OMPI_COMM_WORLD_RANK": 2, "OMPI_COMM_WORLD_SIZE": 4}, (2, 4)),
+        ({"SLURM_NTASKS": 8, "SLURM_PROCID": 0}, (0, 1)),  # a batch script's own process
+        ({"SLURM_STEP_NUM_TASKS": 8, "SLURM_PROCID": 0, "SLURM_PTY_PORT": 4000}, (0, 1)),
+        ({"SLURM_STEP_NUM_TASKS": 8, "SLURM_PROCID": 5}, (5, 8)),
+        ({"SLURM_STEP_NUM_TASKS": 2, "PMI_RANK": 0, "PMI_SIZE": 1}, (0, 1)),
+    ],
+)
+def test_what_the_launcher_says(monkeypatch, variables, expected):
+    monkeypatch.setattr("os.environ", {name: str(value) for name, value in variables.items()})
+    assert launched_as() == expected
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "max 100000"}, math.inf),
+        ("0::/job/step", {"job/cpu.max": "150000 100000", "job/step/cpu.max": "max 100000"}, 1.5),
+        ("2:cpu,cpuacct:/a", {"cpu/cpu.cfs_quota_us": "200", "cpu/cpu.cfs_period_us": "100"}, 2),
+        ("2:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, math.inf),
+    ],
+)
+def test_cpu_quota(tmp_path, membership, files, cores):
+    for name, text in {"membership": membership, **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cpu_quota(tmp_path, tmp_path / "membership") == cores
+
+
+@pytest.mark.parametrize(("ranks", "throttle"), [(1, "None"), (100_000, "1")])
+def test_ranks_are_throttled_only_when_they_outnumber_the_cores(ranks, throttle):
+    name = "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
+    script = f"import os; del os.environ['{name}']; import femtumor; print(os.getenv('{name}'))"
+    assert python("-c", script, env={"MPI_LOCALNRANKS": str(ranks)}).stdout.strip() == throttle
