@@ -163,8 +163,9 @@ def _is_lowest_to_fail(world: "MPI.Comm") -> bool:
     return world.rank == 0 or not _wait(lambda: world.Iprobe(tag=_REPORTING), 0.5)
 
 
-def _abort(world: "MPI.Comm", status: int) -> None:
+def _abort(world: "MPI.Comm", status: int) -> NoReturn:
     sys.stdout.flush()
     sys.stderr.flush()
     time.sleep(0.2)  # or the launcher may drop the last lines
     world.Abort(status)
+    os._exit(status)  # MPICH's abort can return before the launcher has acted on it
