@@ -9,14 +9,9 @@ import dolfinx.mesh
 import numpy as np
 
 from femtumor._errors import FemtumorError
-from femtumor.geometry.raw import KINDS, Block, RawMesh, groups_from_tags
+from femtumor.geometry.raw import BASIX_ORDER, KIND_OF, KINDS, Block, RawMesh, groups_from_tags
 
-KIND_OF = {kind: name for name, kind in KINDS.items()}
-GMSH_ORDER = {
-    "quadrilateral": [0, 1, 3, 2],
-    "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6],
-    "pyramid": [0, 1, 3, 2, 4],
-}
+GMSH_ORDER = BASIX_ORDER | {"pyramid": [0, 1, 3, 2, 4]}
 
 
 def gather_mesh(mesh: Any, cell_tags: Any, facet_tags: Any, comm: MPI.Comm) -> RawMesh | None:

@@ -124,7 +124,6 @@ def fill(
     geo.synchronize()
     if size is not None:
         limit_size(size)
-        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
     gmsh.model.mesh.generate(dim)
     return extract(labels)
 

@@ -6,9 +6,7 @@ import gmsh
 import numpy as np
 
 from femtumor._errors import FemtumorError
-from femtumor.geometry.raw import KINDS, Block, Label, RawMesh
-
-KIND_OF = {kind: name for name, kind in KINDS.items()}
+from femtumor.geometry.raw import KIND_OF, Block, Label, RawMesh
 
 type Entity = tuple[int, int]
 type Labels = dict[Entity, list[Label]]

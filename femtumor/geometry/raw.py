@@ -24,6 +24,7 @@ KINDS = {
     "prism": Kind(3, 6),
     "hexahedron": Kind(3, 8),
 }
+KIND_OF: dict[tuple[int, int], str] = {kind: name for name, kind in KINDS.items()}
 SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
 # How many of Gmsh's simplices fill a segment, square or cube of side `size`.
 CELLS_PER_SIZE = (1.0, 2.31, 4.5)

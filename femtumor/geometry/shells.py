@@ -7,8 +7,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from femtumor._arrays import Floats, Integers
+from femtumor._arrays import Floats, Integers, Mask
 from femtumor._errors import FemtumorError
+from femtumor.geometry.cells import signed_volumes
 from femtumor.geometry.gmsh_process import GmshError, run_gmsh
 from femtumor.geometry.raw import RawMesh, check_size, node_set_keys, spell_point
 
@@ -21,6 +22,11 @@ class Shell(NamedTuple):
     around: tuple[int, ...] = ()  # the shells that enclose this one, from the outside in
 
     @property
+    def is_pinched(self) -> bool:
+        """Whether it touches itself along an edge, as the surface of a segmentation may."""
+        return 2 * len(self.neighbours) < self.facets.size
+
+    @property
     def is_cavity(self) -> bool:
         return len(self.around) % 2 == 1
 
@@ -29,7 +35,8 @@ def closed_shells(points: Floats, facets: Integers) -> list[Shell]:
     """The connected parts, largest first. Refuses facets that do not close."""
     facets = _distinct(facets)
     count = len(facets)
-    pairs, agree = _neighbours(points, facets)
+    _check_closed(points, facets)
+    pairs, agree = _neighbours(facets)
     # Each facet is two nodes of a graph, one for each way that it may face.
     one, other = pairs[:, 0], pairs[:, 1] + count * ~agree
     links = np.append(one, one + count), np.append(other, (other + count) % (2 * count))
@@ -40,6 +47,13 @@ def closed_shells(points: Floats, facets: Integers) -> list[Shell]:
     shells = []
     for number in np.unique(part):
         rows = np.flatnonzero(part == number)
+        try:
+            _check_closed(points, facets[rows])
+        except FemtumorError:
+            raise FemtumorError(
+                f"its bodies touch, as near {spell_point(points[facets[rows[0], 0]])}, and their "
+                "triangles do not match there. Unite them, as with MeshLab or Blender."
+            ) from None
         nodes, local = np.unique(facets[rows], return_inverse=True)
         x = points[facets[rows]] - points[nodes].mean(axis=0)
         volume = abs(np.linalg.det(x).sum()) / factorial(points.shape[1])
@@ -70,8 +84,11 @@ def fill(shells: list[Shell], size: float | None, max_cells: int) -> RawMesh:
     ]
     try:
         raw = run_gmsh("fill", [(shell.points, shell.facets) for shell in shells], bodies, size)
-        if raw.dim != shells[0].points.shape[1]:
-            raise GmshError("Gmsh made no cells.")
+        dim = shells[0].points.shape[1]
+        cells = [block.nodes for block in raw.blocks if block.dim == dim]
+        volume = sum(np.abs(signed_volumes(raw.points[:, :dim], nodes)).sum() for nodes in cells)
+        if abs(volume / enclosed(shells) - 1) > 1e-6:
+            raise GmshError("Gmsh's cells do not fill it.")
     except GmshError as error:
         raise GmshError(
             "its inside cannot be meshed, most likely because its surface crosses itself. "
@@ -90,32 +107,39 @@ def _distinct(facets: Integers) -> Integers:
     return facets[np.sort(first)]
 
 
-def _neighbours(points: Floats, facets: Integers) -> tuple[Integers, np.ndarray]:
-    """The two facets at each edge (each node, for curves), and whether they face the same way."""
-    width = facets.shape[1]
-    if width == 3:
-        joints = facets[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
-        sense = joints[:, 0] < joints[:, 1]
+def _joints(facets: Integers) -> tuple[Integers, Mask]:
+    """Each facet's edges (its ends, for curves), and which way the facet passes them."""
+    if facets.shape[1] == 2:
+        return facets.reshape(-1, 1), np.arange(facets.size) % 2 == 0
+    joints = facets[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+    return joints, joints[:, 0] < joints[:, 1]
+
+
+def _neighbours(facets: Integers) -> tuple[Integers, Mask]:
+    """The pairs of facets that have a joint to themselves, and whether they face the same way."""
+    joints, sense = _joints(facets)
+    _, numbers, uses = np.unique(node_set_keys(joints), return_inverse=True, return_counts=True)
+    order = np.argsort(numbers, kind="stable")
+    order = order[uses[numbers[order]] == 2].reshape(-1, 2)
+    return order // facets.shape[1], sense[order[:, 0]] != sense[order[:, 1]]
+
+
+def _check_closed(points: Floats, facets: Integers) -> None:
+    joints = _joints(facets)[0]
+    _, first, uses = np.unique(node_set_keys(joints), return_index=True, return_counts=True)
+    if (uses == 1).any():
+        faulty, mend = uses == 1, "Close its holes"
+        fault = "is open: {:,} edges belong to one triangle only"
+    elif (uses % 2).any():
+        faulty, mend = uses % 2 == 1, "Remove its inner faces"
+        fault = "branches: {:,} edges belong to three or more triangles"
     else:
-        joints, sense = facets.reshape(-1, 1), np.arange(facets.size) % 2 == 0
-    keys = node_set_keys(joints)
-    _, first, uses = np.unique(keys, return_index=True, return_counts=True)
-    for faulty, fault, mend in (
-        (uses == 1, "is open: {} edges belong to one triangle only", "Close its holes"),
-        (
-            uses > 2,
-            "touches itself: {} edges belong to more than two triangles",
-            "Unite its bodies",
-        ),
-    ):
-        if faulty.any():
-            place = spell_point(points[joints[first[faulty][0]]].mean(axis=0))
-            raise FemtumorError(
-                f"its surface {fault.format(f'{faulty.sum():,}')}, as near {place}, so it has no "
-                f"inside to mesh. {mend}, as with MeshLab or Blender."
-            )
-    order = np.argsort(keys, kind="stable").reshape(-1, 2)
-    return order // width, sense[order[:, 0]] != sense[order[:, 1]]
+        return
+    place = spell_point(points[joints[first[faulty][0]]].mean(axis=0))
+    raise FemtumorError(
+        f"its surface {fault.format(faulty.sum())}, as near {place}, so it has no inside to "
+        f"mesh. {mend}, as with MeshLab or Blender."
+    )
 
 
 def _encloses(outer: Shell, inner: Shell) -> bool:

@@ -66,8 +66,7 @@ def _readable(path: Path, folder: Path, copies: dict[Path, Path], within: tuple[
 def read_cad(path: Path, settings: MeshSettings) -> RawMesh:
     data = read_bytes(path)
     is_step = path.suffix.lower() != ".brep"
-    if data[:4].strip(b"\r\n ") != data[:4].strip(b"\r\n ").strip(b"\0\xef\xbb\xbf\xfe\xff"):
-        data = decode(data).encode()
+    data = decode(data).encode()
     if (b"ISO-10303-21" if is_step else b"CASCADE Topology") not in data[:1000]:
         raise FemtumorError(f"it is not a {'STEP' if is_step else 'BREP'} file. Export it again.")
     if is_step and b"END-ISO-10303-21" not in data:
@@ -76,7 +75,7 @@ def read_cad(path: Path, settings: MeshSettings) -> RawMesh:
         raise FemtumorError(CUT_OFF.format("its last shape"))
     with TemporaryDirectory(prefix="femtumor-") as folder:
         copy = Path(folder, "shape.step" if is_step else "shape.brep")
-        copy.write_bytes(data.replace(b"\r\n", b"\n"))
+        copy.write_bytes(data)
         try:
             return run_gmsh("cad", str(copy), settings.size, settings.max_cells)
         except GmshError as error:

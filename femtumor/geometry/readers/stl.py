@@ -30,12 +30,15 @@ def read_stl(path: Path, settings: MeshSettings) -> RawMesh:
     size = settings.size or default_size(enclosed(shells), 3, notes)
     check_size(enclosed(shells), 3, size, settings.max_cells)
     try:
-        raw = fill([_remeshed(shell, size) for shell in shells], size, settings.max_cells)
+        remeshed = [_remeshed(shell, size) for shell in shells]
+        raw = fill(remeshed, size, settings.max_cells)
+        if max(np.ptp(s.points[s.facets], axis=1).max() for s in remeshed) < 0.75 * size:
+            notes.append(f"its surface needs cells below size {size:g} to keep its shape.")
     except GmshError:
         raw = fill(shells, size, settings.max_cells)
         raw.warnings.append(
-            f"its surface could not be meshed anew at size {size:g}, so it keeps its own triangles "
-            "and the size holds only inside. A smaller mesh.size may work."
+            f"its surface cannot be meshed anew at size {size:g}, as it touches itself or nearly "
+            "does. It keeps its own triangles, and the size only limits the cells inside."
         )
     if cavities := sum(shell.is_cavity for shell in shells):
         notes.append(f"{cavities} of its {len(shells)} shells lie within others, and are cavities.")
@@ -72,9 +75,12 @@ def _text_corners(text: str) -> Floats:
 
 def _remeshed(shell: Shell, size: float) -> Shell:
     """The shell with triangles of this size, or as much smaller as it takes to keep its volume."""
+    if shell.is_pinched:
+        raise GmshError("Gmsh cannot map a surface that touches itself.")
+    angle = _feature_angle(shell)
+    size = min(size, np.ptp(shell.points, axis=0).max() / 2)
     for halvings in range(4):
-        arguments = shell.points, shell.facets, size / 2**halvings, _feature_angle(shell)
-        raw = run_gmsh("remesh_surface", *arguments)
+        raw = run_gmsh("remesh_surface", shell.points, shell.facets, size / 2**halvings, angle)
         triangles = np.concatenate([block.nodes for block in raw.blocks if block.dim == 2])
         try:
             (new,) = closed_shells(raw.points, triangles)
@@ -86,17 +92,9 @@ def _remeshed(shell: Shell, size: float) -> Shell:
 
 
 def _feature_angle(shell: Shell) -> float:
-    """On a scanned surface, sharp edges are noise, and keeping them would defeat the size."""
+    """On a scanned surface, which is flat nowhere, sharp edges are noise and not worth keeping."""
     x = shell.points[shell.facets]
-    normals = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
-    one, other = normals[shell.neighbours.T]
+    one, other = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])[shell.neighbours.T]
     bends = np.arctan2(np.linalg.norm(np.cross(one, other), axis=1), (one * other).sum(axis=1))
-    is_flat, is_sharp = bends < np.radians(0.01), bends > np.radians(SHARP)
-    # A designed body has flat facets beside its sharp edges; voxels have steps everywhere.
-    is_scan = is_flat.mean() < 0.05 or (len(x) > 2000 and is_sharp.mean() > 0.1 and _even(normals))
-    return 180 if is_scan and len(x) > 200 else SHARP
-
-
-def _even(normals: Floats) -> bool:
-    areas = np.linalg.norm(normals, axis=1)
-    return bool(areas.max() < 5 * np.median(areas))
+    is_scan = len(x) > 200 and np.mean(bends < np.radians(0.01)) < 0.05
+    return 180 if is_scan else SHARP
