@@ -105,7 +105,7 @@ class Simulation:
         return self._stepper.operators.volume.copy()
 
     def field(self, name: str) -> Floats:
-        """A field now, as it would be written: a value or a 3-vector for each of this rank's cells."""
+        """A field as it would be written now: a value or 3-vector for each cell of this rank."""
         names = observation.field_names(self._stepper)
         if name not in names:
             raise FemtumorError(f"This case has no field {name!r}. It has {', '.join(names)}.")

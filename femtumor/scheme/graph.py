@@ -53,6 +53,10 @@ class CellGraph:
         """For each side, the value on the other side of its facet."""
         return self._completed(values.take(self._mate), values.take(self._shared))
 
+    def both_sides(self, values: Floats) -> Floats:
+        """For each side, the sum over the sides of its facet."""
+        return values + self.interior * self.opposite(values)
+
     def spread(self, values: np.ndarray, layers: int = 1) -> np.ndarray:
         """The maximum over the cells within so many layers."""
         for _ in range(layers):

@@ -35,7 +35,7 @@ def ending_at_front(operators: Operators, fields: Fields) -> Operators:
     depth = np.where(full, 1, np.maximum(2 * filled, 1e-2))
     half = operators.half_conductance
     length = np.ones(graph.interior.shape) if half is None else 1 / half
-    stretch = (depth * length + graph.opposite(depth * length)) / (length + graph.opposite(length))
+    stretch = graph.both_sides(depth * length) / graph.both_sides(length)
     return replace(
         operators,
         conductance=operators.conductance / stretch,

@@ -43,11 +43,10 @@ def iterated_step(
     stiffness = tau * work.operators.conductance.sum(axis=0) / volume + 1e-300
 
     gamma, sigma = difference.linearised(growth, law.pressure(old.potential))
-    resting = (old.density + grown - kept) / gamma
-    work.prediction.begin_step(project(law, resting, old.potential, stiffness / gamma).potential)
     change = difference.ratio * transported(old.grown, old.moved, volume)
-    guess = old.density - kept + change if difference.ratio else resting
+    guess = old.density - kept + change if difference.ratio else target / gamma
     point = project(law, guess, old.potential, stiffness / gamma)
+    work.prediction.begin_step(point.potential)
     if growth.uses_pressure:
         gamma, sigma = difference.linearised(growth, law.pressure(point.potential))
 

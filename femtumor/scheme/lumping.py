@@ -13,7 +13,7 @@ _SKEW = 1e-6
 
 
 def lumped_resistance(
-    graph: CellGraph, mass: Floats, two_point: Floats, carrying: Mask, dim: int
+    graph: CellGraph, mass: Floats, direct: Floats, carrying: Mask, dim: int
 ) -> Floats | None:
     """The diagonal that acts on constant velocities as `mass` does, summed on each facet.
 
@@ -32,11 +32,11 @@ def lumped_resistance(
         half = mass[sides, sides] - mass[sides, facing]
         crosswise = (sides[:, None] != sides) & (facing[:, None] != sides)
         skew = np.abs(mass[crosswise]).max(axis=0, initial=0) / half.min(axis=0)
-    resistance = half + graph.interior * graph.opposite(half)
+    resistance = graph.both_sides(half)
     # Circumcentres that meet or cross are the mark of a mesh that is not Delaunay.
-    defect = carrying * np.maximum(_LEAST_RESISTANCE - resistance / two_point, 0)
+    defect = carrying * np.maximum(_LEAST_RESISTANCE - resistance / direct, 0)
     worst_skew, worst = graph.largest(skew, defect)
     summed, count = graph.total(defect, carrying)
     if worst_skew > _SKEW or worst > _WORST_DEFECT or summed > _MEAN_DEFECT * count:
         return None
-    return np.maximum(resistance, _LEAST_RESISTANCE * two_point)
+    return np.maximum(resistance, _LEAST_RESISTANCE * direct)

@@ -87,17 +87,26 @@ def assemble_operators(
     weight = radial_weight(midpoints[0], radial_power)
     is_open = is_open & ~graph.interior & (weight > 0)
 
-    # k |f| (n·d)/|d|² with d from centroid to facet; all of a cell's sides have equal |f| n·d.
-    half_conductance = mobility * dim * size / (graph.sides * reach**2)
-    two_point = 1 / half_conductance + graph.interior * graph.opposite(1 / half_conductance)
     carrying = graph.interior | is_open
-    resistance = lumped_resistance(graph, mass, two_point, carrying, dim)
-    blocks: tuple[Floats | None, Floats | None] = (None, None)
+    # |d|²/(k |f| n·d), with d from centroid to facet; all sides of a cell have the same |f| n·d.
+    direct = graph.both_sides(graph.sides * reach**2 / (mobility * dim * size))
+    resistance = lumped_resistance(graph, mass, direct, carrying, dim)
+    inverse = half_conductance = None
     if resistance is None:
-        resistance = two_point
-        inverse = np.linalg.inv(mass.transpose(2, 0, 1)).transpose(1, 2, 0)
-        blocks = (np.ascontiguousarray(inverse), half_conductance)
-    conductance = carrying * weight / resistance
+        inverse = np.ascontiguousarray(np.linalg.inv(mass.transpose(2, 0, 1)).transpose(1, 2, 0))
+        # RT0 is exact for linear pressures, so M⁻¹d = k |f| n. From that, k |f| / (n·d):
+        normals = np.einsum("fgn,ign->ifn", inverse, offsets)
+        half_conductance = (normals**2).sum(axis=0) / (normals * offsets).sum(axis=0)
+        resistance = graph.both_sides(1 / half_conductance)
     return Operators(
-        graph, volume, size ** (1 / dim), offsets, reach, weight, is_open, conductance, *blocks
+        graph=graph,
+        volume=volume,
+        width=size ** (1 / dim),
+        offsets=offsets,
+        reach=reach,
+        weight=weight,
+        is_open=is_open,
+        conductance=carrying * weight / resistance,
+        inverse_mass=inverse,
+        half_conductance=half_conductance,
     )

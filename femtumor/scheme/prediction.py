@@ -118,7 +118,7 @@ class FacetPrediction:
         estimate = guess - operators.two_point_flux(guess) / operators.half_conductance
         facet_pressure = self._shared(estimate + self._deviation)
         flux = spread * base - np.einsum("fgn,gn->fn", blocks, facet_pressure)
-        mismatch = flux + graph.interior * graph.opposite(flux)
+        mismatch = graph.both_sides(flux)
         facet_pressure.T[self._owned.T] += self.solver.solve(mismatch.T[self._owned.T])
         facet_pressure = self._shared(facet_pressure)
 
@@ -132,8 +132,7 @@ class FacetPrediction:
 
     def _shared(self, values: Floats) -> Floats:
         """The owning side's value on both sides of each facet, and zero on open ones."""
-        owned = self._owned * values
-        return owned + self._operators.graph.interior * self._operators.graph.opposite(owned)
+        return self._operators.graph.both_sides(self._owned * values)
 
 
 type Prediction = CellPrediction | FacetPrediction
