@@ -13,7 +13,7 @@ from femtumor.results.lock import refuse_if_locked
 from femtumor.results.xdmf import read_index
 
 
-def admit(folder: Path, case: Case | None, *, resume: bool, overwrite: bool) -> None:
+def admit(folder: Path, case: Case, *, resume: bool, overwrite: bool) -> None:
     if resume and overwrite:
         raise FemtumorError("--resume goes on with a run and --overwrite discards it: choose one.")
     with writing(folder):
@@ -42,7 +42,7 @@ def _check_writable(folder: Path) -> None:
         raise FemtumorError(f"Cannot write in {existing}. Choose another folder with --out.")
 
 
-def _check_resumable(folder: Path, case: Case | None) -> None:
+def _check_resumable(folder: Path, case: Case) -> None:
     saved = (folder / layout.CHECKPOINT).exists()
     if saved:
         with opened(folder / layout.CHECKPOINT, checkpoint.FORMAT):
@@ -56,7 +56,7 @@ def _check_resumable(folder: Path, case: Case | None) -> None:
         )
     if saved or (folder / layout.RECORD).exists():
         stored = layout.read_record(folder)["case"]
-        if case is not None and (changes := _forbidden_changes(stored, case)):
+        if changes := _forbidden_changes(stored, case):
             raise FemtumorError(
                 f"Cannot resume {folder}: the case has changed in {'; '.join(changes)}. "
                 "Only a later time.end, output times after the old end and "

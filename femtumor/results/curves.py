@@ -28,7 +28,7 @@ def _chart_grid(count: int, headroom: float = 0.0) -> tuple[Figure, list[Axes]]:
         )
         chart.spines[["top", "right"]].set_visible(False)
         chart.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        chart.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        chart.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         charts.append(chart)
     return figure, charts
 
@@ -42,12 +42,12 @@ def growth_curves(table: dict[str, Floats]) -> Figure:
         chart.set(xlabel="time t", ylabel=label)
         if name in table:
             chart.plot(time, table[name], color="black", marker=marker, label="total")
-            chart.set_ylim(0, 1.05 * table[name].max(initial=0) or 1)
+            chart.set_ylim(0, 1.05 * float(table[name].max(initial=0)) or 1)
             chart.margins(x=0)
     dashes = {"proliferating": "--", "quiescent": "-.", "dead": ":"}
     for species, dash in dashes.items():
         for name in (name for name in table if species in name):
-            colour = colormaps[LOOKS[species].colours](0.75)
+            colour = LOOKS[species].colours(0.85)
             charts[0].plot(time, table[name], dash, color=colour, label=species)
     if len(charts[0].lines) > 1:
         charts[0].legend(fontsize=7)

@@ -21,12 +21,16 @@ from femtumor.results.style import DPI, STYLE
 
 MOST_CURVES = 6
 MOST_COLUMNS = 4
-MOST_ANIMATED = 100
+MOST_ANIMATED = 61
 
 
 def spread(times: list[float], most: int) -> list[float]:
     """At most `most` of the times, with the first and the last."""
-    return [times[round(i)] for i in np.linspace(0, len(times) - 1, min(most, len(times)))]
+    last = len(times) - 1
+    if last < most:
+        return times
+    gaps = most - 2 if last % (most - 1) and not last % (most - 2) else most - 1  # equal, if it can
+    return [times[round(i)] for i in np.linspace(0, last, gaps + 1)]
 
 
 def draw(results: Results, fields: Path, growth: Path, animation: Path | None = None) -> None:
@@ -65,7 +69,9 @@ def _raster(figure: Figure) -> Image.Image:
     figure.set_dpi(DPI / 2)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
-    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize()
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    # By coverage, not by count, or the thin colour bars would get few of a GIF's 256 colours.
+    return image.quantize(method=Image.Quantize.MAXCOVERAGE)
 
 
 def _save_gif(images: list[Image.Image], times: list[float], path: Path) -> None:

@@ -44,7 +44,7 @@ type Location = str | os.PathLike[str]
 
 
 def check_folder(
-    path: Location, comm: MPI.Comm, *, resume: bool, overwrite: bool, case: Case | None = None
+    path: Location, comm: MPI.Comm, *, resume: bool, overwrite: bool, case: Case
 ) -> None:
     """Refuse, before any meshing, a folder that the run may not use. Changes nothing."""
     on_root(comm, lambda: admit(Path(path), case, resume=resume, overwrite=overwrite))
@@ -71,6 +71,8 @@ class ResultsFolder:
         self._comm = domain.mesh.comm
         self._mesh = OutputMesh(domain)
         self._case = on_root(self._comm, lambda: describe(case))
+        self._frames = 0
+        self._last_time = -math.inf
         self._earlier_jobs: list[dict[str, Any]] = []
         self._lock: FolderLock | None = None
         self._writer: tuple[Table, Index] | None = None

@@ -14,12 +14,12 @@ from matplotlib.ticker import MaxNLocator
 from femtumor._arrays import Floats
 from femtumor.results.reading import Results
 from femtumor.results.rendering import FlatView, Pixels, SolidView
-from femtumor.results.sections import choose_section
+from femtumor.results.sections import choose_section, thinnest
 from femtumor.results.style import DPI, LOOKS, WIDTH, largest_values, time_labels
 
 # In inches.
 LEFT, RIGHT, TOP, BOTTOM, GAP = 0.6, 0.8, 0.25, 0.42, 0.12
-LARGEST = 2.6
+LARGEST, TALLEST = 2.6, 8.0  # of one panel, and of a column of them
 
 
 class Panels:
@@ -33,14 +33,17 @@ class Panels:
             for name, top in largest_values(results, times).items()
         }
         self._section = section = choose_section(results, times)
-        self._outline = section.segments(
-            section.sheet.extract_feature_edges(30, True, False, False, False)
+        rim = section.sheet.extract_feature_edges(
+            feature_edges=False, manifold_edges=False, non_manifold_edges=False
         )
+        self._outline = section.segments(rim)
 
         # True to scale, but for a strip too thin to see.
         across, up = section.high - section.low
         aspect = float(np.clip(up / across, 1 / 6, 3))
         self._width = min((WIDTH - LEFT - RIGHT + GAP) / columns - GAP, LARGEST, LARGEST / aspect)
+        rows = len(self._scales) * aspect + (section.axis is not None)
+        self._width = min(self._width, TALLEST / rows * (1 if columns > 1 else 1.5))
         self._height = aspect * self._width
         self._row = max(self._height, 0.9)  # room for the colour bar's label
         size = round(self._width * DPI), round(self._height * DPI)
@@ -48,11 +51,16 @@ class Panels:
         self._flat = FlatView(section.sheet, plane, section.low, section.high, size)
         self._solid = None
         if section.axis is not None:
-            side = round(1.5 * self._width * DPI)  # scaled down later, which smooths the edges
-            self._solid = SolidView(results._bare_grid(), section.axis, (side, side))
+            grid = results._bare_grid()
+            # With species the tumour is cut open and faces the eye; else its nearer flank does.
+            axis = section.axis if "dead" in self._scales else thinnest(np.ptp(grid.points, axis=0))
+            self._side = np.eye(3)[axis] * (
+                -1 if section.centre[axis] < grid.center[axis] - 0.01 * grid.length else 1
+            )
+            pixels = round(1.5 * self._width * DPI)  # scaled down later, which smooths the edges
+            self._solid = SolidView(grid, self._side, (pixels, pixels))
 
     def figure(self, times: list[float]) -> Figure:
-        """A single time with many fields goes into several columns."""
         names = list(self._scales)
         if len(times) == 1:
             return self._single(times[0], names)
@@ -80,8 +88,8 @@ class Panels:
     def _single(self, time: float, names: list[str]) -> Figure:
         """The fields side by side, which suits a screen."""
         tiles = ["", *names] if self._solid else names
-        columns = min(len(tiles), 3 if len(tiles) != 4 else 2)
-        rows = -(-len(tiles) // columns)
+        rows = 1 if len(tiles) <= 3 else 2
+        columns = -(-len(tiles) // rows)
         width = LEFT + self._width + RIGHT
         height = BOTTOM + max(self._row, self._width if self._solid else 0) + GAP
         figure = Figure(figsize=(columns * width, rows * height + TOP))
@@ -101,7 +109,7 @@ class Panels:
         section = self._section
         if section.axis is not None:
             normal = np.eye(3)[section.axis]
-            occupied = occupied.slice(normal, section.position * normal)
+            occupied = occupied.slice(normal, origin=section.position * normal)
         return section.segments(occupied.contour([0.5], scalars="occupancy"))
 
     def _colours(self, name: str, values: Floats) -> Pixels:
@@ -135,12 +143,15 @@ class Panels:
         ):
             if labelled:
                 axis.set_major_locator(
-                    MaxNLocator(max(2, round(2.6 * length)), steps=[1, 2, 5, 10])
+                    MaxNLocator(max(3, round(3.5 * length)), steps=[1, 2, 5, 10])
                 )
                 axis.set_label_text(label)
             else:
                 axis.set_visible(False)
-        panel.spines[:].set_visible(section.axis is not None)
+        if section.axis is None:  # a frame would double the domain's outline
+            panel.spines[:].set_visible(False)
+            panel.spines["left"].set_visible(label_y)
+            panel.spines["bottom"].set_visible(label_x)
         return panel
 
     def _overview(
@@ -157,8 +168,8 @@ class Panels:
             skin = tumour.extract_surface(algorithm="dataset_surface")
             if opened:
                 origin = self._section.position * np.eye(3)[self._section.axis]
-                skin = skin.clip(self._solid.normal, origin)
-                cut = tumour.slice(self._solid.normal, origin)
+                skin = skin.clip(self._side, origin=origin)
+                cut = tumour.slice(self._side, origin=origin)
         panel = _axes(figure, left, bottom, self._width, self._width)
         panel.imshow(self._solid.image(skin, cut), aspect="auto")
         panel.set_axis_off()
@@ -166,7 +177,7 @@ class Panels:
 
     def _colour_bar(self, figure: Figure, left: float, bottom: float, name: str) -> None:
         bar = _axes(figure, left, bottom + 0.05 * self._row, 0.09, 0.9 * self._row)
-        ticks = MaxNLocator(5 if self._row > 1.1 else 3, steps=[1, 2, 5, 10])
+        ticks = MaxNLocator(6 if self._row > 1 else 3, steps=[1, 2, 5, 10])
         figure.colorbar(self._scales[name], cax=bar, label=LOOKS[name].label, ticks=ticks)
 
     def _with_note(self, figure: Figure) -> Figure:

@@ -57,18 +57,18 @@ class FlatView:
         self._plotter.camera.parallel_scale = size[1] / 2
 
     def image(self, colours: Pixels) -> Pixels:
-        self._sheet.cell_data["colour"][:] = colours
+        self._sheet.cell_data["colour"] = colours
         return _shoot(self._plotter)
 
 
 class SolidView:
-    """A see-through domain, seen from the side of `normal` on which the tumour is cut open."""
+    """A see-through domain, seen obliquely from the end of the axis that `side` points along."""
 
-    def __init__(self, grid: pyvista.DataSet, axis: int, size: tuple[int, int]) -> None:
+    def __init__(self, grid: pyvista.DataSet, side: Floats, size: tuple[int, int]) -> None:
         self._centre, self._scale = np.array(grid.center), grid.length
-        self.normal = np.eye(3)[axis] * (-1 if axis == 1 else 1)
-        across, up = np.delete(np.eye(3), axis, axis=0)
-        eye = self.normal + 0.5 * across + 0.4 * up
+        self._line = size[0] / 400
+        across, up = np.eye(3)[side == 0]
+        eye = side + 0.6 * across + 0.45 * up
         eye /= np.linalg.norm(eye)
         right = np.cross(up, eye) / np.linalg.norm(np.cross(up, eye))
         up = np.cross(eye, right)
@@ -76,11 +76,16 @@ class SolidView:
         shell = self._scaled(grid.extract_surface(algorithm="dataset_surface"))
         self._plotter = plotter = _plotter(size)
         plotter.add_mesh(
-            shell, color="#9db2c4", opacity=0.16, smooth_shading=True, split_sharp_edges=True
+            shell,
+            color="#a9c0d6",
+            opacity=0.13,
+            ambient=0.25,
+            smooth_shading=True,
+            split_sharp_edges=True,
         )
-        edges = shell.extract_feature_edges(60, False, False, True, False)
+        edges = shell.extract_feature_edges(60, manifold_edges=False, non_manifold_edges=False)
         if edges.n_cells < 8 * np.sqrt(shell.n_cells) + 50:  # a box's edges, not a cortex's creases
-            plotter.add_mesh(edges, color="#5c6b78", line_width=size[0] / 400)
+            plotter.add_mesh(edges, color="#5c6b78", line_width=self._line)
         seen = shell.points @ np.column_stack([right, up])
         focus = (seen.min(axis=0) + seen.max(axis=0)) / 2 @ np.array([right, up])
         plotter.camera_position = [focus + 2 * eye, focus, up]
@@ -89,29 +94,17 @@ class SolidView:
 
     def image(self, skin: pyvista.PolyData, cut: pyvista.PolyData | None = None) -> Pixels:
         """`cut` is the face where the tumour is cut open, with its cells' `colour`."""
-        actors = []
-        if skin.n_cells:
-            actors.append(
-                self._plotter.add_mesh(
-                    self._scaled(skin),
-                    color=TUMOUR,
-                    smooth_shading=True,
-                    ambient=0.2,
-                    specular=0.3,
-                    specular_power=20,
-                    reset_camera=False,
-                )
-            )
+        shiny = {"smooth_shading": True, "ambient": 0.25, "specular": 0.3, "specular_power": 20}
+        parts: list[tuple[Any, dict[str, Any]]] = [(skin, {"color": TUMOUR, **shiny})]
         if cut is not None and cut.n_cells:
-            actors.append(
-                self._plotter.add_mesh(
-                    self._scaled(cut),
-                    scalars="colour",
-                    rgb=True,
-                    lighting=False,
-                    reset_camera=False,
-                )
-            )
+            rim = cut.extract_feature_edges(feature_edges=False, manifold_edges=False)
+            parts.append((cut, {"scalars": "colour", "rgb": True, "lighting": False}))
+            parts.append((rim, {"color": TUMOUR, "line_width": 2 * self._line, "lighting": False}))
+        actors = [
+            self._plotter.add_mesh(self._scaled(part), reset_camera=False, **look)
+            for part, look in parts
+            if part.n_cells
+        ]
         pixels = _shoot(self._plotter)
         for actor in actors:
             self._plotter.remove_actor(actor, reset_camera=False, render=False)

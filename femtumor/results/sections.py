@@ -19,10 +19,12 @@ class Section(NamedTuple):
     high: Floats
     axis: int | None  # in 3D, the cut is where this coordinate equals `position`
     position: float
+    centre: Floats  # of the tumour
 
     def segments(self, lines: pyvista.PolyData) -> Floats:
         """(n, 2, 2): the ends of each line, in the picture's coordinates."""
-        return (lines.points @ self.basis)[lines.lines.reshape(-1, 3)[:, 1:]]
+        ends: Integers = np.reshape(lines.lines, (-1, 3))[:, 1:]
+        return (lines.points @ self.basis)[ends]
 
 
 def choose_section(results: Results, times: list[float]) -> Section:
@@ -36,10 +38,12 @@ def choose_section(results: Results, times: list[float]) -> Section:
 
     grid = results._bare_grid()
     grid.cell_data["cell"] = np.arange(grid.n_cells)
+    masses = (reached * results._sizes)[reached > 0]
+    centre = np.average(corners.mean(axis=1), axis=0, weights=masses)
     axis, position = None, 0.0
     if len(mesh.cell_type.axes) == 3:
-        axis, position = _cut(corners, (reached * results._sizes)[reached > 0])
-        sheet = grid.slice(np.eye(3)[axis], position * np.eye(3)[axis])
+        axis, position = _cut(corners, masses, centre)
+        sheet = grid.slice(np.eye(3)[axis], origin=position * np.eye(3)[axis])
         basis, names = _across(axis)
     else:
         sheet = grid.extract_surface(algorithm="dataset_surface")
@@ -53,11 +57,16 @@ def choose_section(results: Results, times: list[float]) -> Section:
     high = np.minimum(domain.max(axis=0), middle + reach)
     margin = 0.02 * (high - low)
     cells = np.asarray(sheet.cell_data["cell"])
-    return Section(sheet, cells, basis, names, low - margin, high + margin, axis, position)
+    return Section(sheet, cells, basis, names, low - margin, high + margin, axis, position, centre)
+
+
+def thinnest(widths: Floats) -> int:
+    """The z axis, unless another is clearly thinner."""
+    return int(np.argmin(widths * (1.2, 1.2, 1)))
 
 
 def _across(axis: int) -> tuple[Floats, tuple[str, str]]:
-    first, second = "xyz".replace("xyz"[axis], "")
+    first, second = (name for name in "xyz" if name != "xyz"[axis])
     return np.delete(np.eye(3), axis, axis=1), (first, second)
 
 
@@ -69,15 +78,15 @@ def _own_plane(points: Floats) -> tuple[Floats, tuple[str, str]]:
     return directions[:, :0:-1], ("along the plane", "across the plane")
 
 
-def _cut(corners: Floats, masses: Floats) -> tuple[int, float]:
+def _cut(corners: Floats, masses: Floats, centre: Floats) -> tuple[int, float]:
     """Across the tumour's thinnest direction: through its centre, unless little is there."""
-    centres = corners.mean(axis=1)
-    centre = np.average(centres, axis=0, weights=masses)
-    spread = np.average((centres - centre) ** 2, axis=0, weights=masses)
-    axis = int(np.argmin(spread * (1.5, 1.5, 1)))  # z, unless another is clearly thinner
+    axis = thinnest(np.average((corners.mean(axis=1) - centre) ** 2, axis=0, weights=masses) ** 0.5)
     low, high = corners[:, :, axis].min(axis=1), corners[:, :, axis].max(axis=1)
     span = high.max() - low.min()
     # Slightly off, so as not to run along the cells' faces.
     places = np.append(centre[axis], low.min() + span * np.arange(1, 32) / 32) + 1e-6 * span
     areas = np.array([(masses / (high - low))[(low < x) & (x < high)].sum() for x in places])
-    return axis, float(places[0 if areas[0] > 0.6 * areas.max() else areas.argmax()])
+    if areas[0] > 0.6 * areas.max():
+        return axis, float(places[0])
+    deep = areas[1:] * np.convolve(areas[1:], np.bartlett(11), "same")  # the middle of a plateau
+    return axis, float(places[1 + deep.argmax()])

@@ -2,6 +2,10 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import Colormap, ListedColormap
+
 if TYPE_CHECKING:
     from femtumor.results.reading import Results
 
@@ -24,17 +28,21 @@ STYLE = {
 
 class Look(NamedTuple):
     label: str
-    colours: str
+    colours: Colormap
 
 
-# Each scale is light where the front's black line has to show.
+def _scale(name: str, start: float = 0.0, stop: float = 0.85) -> Colormap:
+    """Without its darkest part, on which the front's black line would not show."""
+    return ListedColormap(colormaps[name](np.linspace(start, stop, 256)))
+
+
 LOOKS = {
-    "density": Look("density ρ", "Blues"),
-    "pressure": Look("pressure p", "OrRd"),
-    "nutrient": Look("nutrient c", "viridis"),
-    "proliferating": Look("proliferating", "Greens"),
-    "quiescent": Look("quiescent", "Oranges"),
-    "dead": Look("dead", "Purples"),
+    "density": Look("density ρ", _scale("Blues")),
+    "pressure": Look("pressure p", _scale("OrRd")),
+    "nutrient": Look("nutrient c", _scale("YlGnBu_r", 0.1, 1)),
+    "proliferating": Look("proliferating", _scale("Greens")),
+    "quiescent": Look("quiescent", _scale("Oranges")),
+    "dead": Look("dead", _scale("Purples")),
 }
 
 

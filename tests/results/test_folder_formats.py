@@ -67,13 +67,13 @@ def test_a_checkpoint_of_three_ranks_loads_on_one(name, on_three_ranks, tmp_path
 def test_cells_keep_the_order_coordinates_and_regions_of_their_file(tmp_path):
     points = np.array([[0, 5, 0], [1, 5, 0], [1, 5, 1], [0, 5, 1], [2, 5, 0], [2, 5, 1.0]])
     cells = np.array([[4, 5, 2], [0, 2, 1], [1, 4, 2], [0, 2, 3]])
-    tags = {name: [[7, 3, 7, 3]] for name in ("gmsh:physical", "gmsh:geometrical")}
+    tags = {name: [[3, 3, 7, 7]] for name in ("gmsh:physical", "gmsh:geometrical")}
     meshio.Mesh(points, {"triangle": cells}, cell_data=tags).write(
         tmp_path / "upright.msh", "gmsh22", binary=False
     )
     grid = frames(write(tmp_path / "out", case_on({"file": tmp_path / "upright.msh"})))[2]
     assert grid.cell_centers().points == pytest.approx(points[cells].mean(axis=1))
-    assert list(grid["region"]) == [7, 3, 7, 3]
+    assert list(grid["region"]) == [3, 3, 7, 7]
     assert grid["velocity"] == pytest.approx(points[cells].mean(axis=1) * [1, 0, 1])
     corners = grid.points[grid.cells.reshape(-1, 4)[:, 1:]]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])

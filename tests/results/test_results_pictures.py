@@ -1,0 +1,99 @@
+"""Pictures, checked by where their colours are."""
+
+import numpy as np
+import pytest
+from launching import python
+from made_up import case_on, write
+from PIL import Image
+
+from femtumor import FemtumorError, Results
+from femtumor.results.sections import choose_section
+
+SQUARE = {"shape": "rectangle", "bounds": [[-2, 2]] * 2, "size": 0.1, "cells": "quadrilateral"}
+CUBE = {"shape": "box", "bounds": [[-2, 2]] * 3, "size": 0.4, "cells": "hexahedron"}
+
+
+@pytest.fixture(autouse=True)
+def no_screen_and_no_deprecated_calls(monkeypatch):
+    monkeypatch.delenv("DISPLAY", raising=False)
+    monkeypatch.setenv("PYTHONWARNINGS", "error")
+
+
+def ball(centres, time):
+    """Absent at t = 0."""
+    radius = np.linalg.norm(centres, axis=1)
+    return {"density": 0.4 * (radius < time), "pressure": np.maximum(time - radius, 0)}
+
+
+def ball_with_core(centres, time):
+    return ball(centres, time) | {"dead": 0.4 * (np.linalg.norm(centres, axis=1) < 0.6 * time)}
+
+
+def coloured(image, hue):
+    """Where the picture is strongly of this hue, in degrees."""
+    h, s, v = np.asarray(image.convert("RGB").convert("HSV"), dtype=float).transpose(2, 0, 1)
+    return (abs((h * 360 / 255 - hue + 180) % 360 - 180) < 15) & (s > 110) & (v > 70)
+
+
+def test_2d_fields_are_to_scale_and_drawn_once_under_mpirun(tmp_path):
+    write(tmp_path, case_on(SQUARE), times=[0.0, 0.8, 1.6], fields=ball)
+    script = """
+import femtumor, sys
+stamps = [path.stat().st_mtime_ns for path in femtumor.Results(sys.argv[1]).plot()]
+sys.stdout.write(f"{stamps}\\n")
+"""
+    run = python("-c", script, tmp_path, ranks=2)
+    first, second = run.stdout.splitlines()
+    assert (first, run.stderr) == (second, "")
+    with Image.open(tmp_path / "fields.png") as picture:
+        blue = coloured(picture, 210)
+    left, middle, right = (blue[:, x : x + 580].sum() for x in (170, 745, 1320))
+    assert left == 0
+    assert right / middle == pytest.approx(4, rel=0.05)
+
+    write(tmp_path, times=[0.0])
+    assert not list(tmp_path.glob("*.png"))
+
+
+def test_a_3d_tumour_is_cut_open_to_its_core(tmp_path, capfd):
+    write(tmp_path, case_on(CUBE), times=[0.0, 1.6], fields=ball_with_core)
+    with Image.open(Results(tmp_path).plot(tmp_path / "new" / "place")[0]) as picture:
+        top_row = picture.crop((0, 0, picture.width, picture.height // 4))
+    skin, core = coloured(top_row, 352), coloured(top_row, 265)
+    for part in (skin, core):
+        assert part[:, : top_row.width // 2].sum() == 0
+        assert part.sum() > 2000
+    assert np.ptp(np.nonzero(core)[0]) < 0.8 * np.ptp(np.nonzero(skin)[0])
+    assert capfd.readouterr().err == ""
+
+
+def test_the_cut_does_not_pass_between_two_tumours(tmp_path):
+    def two_balls(centres, time):
+        distance = np.minimum(*(np.linalg.norm(centres - shift, axis=1) for shift in (1, -1)))
+        return {"density": 1.0 * (distance < 0.7)}
+
+    results = Results(write(tmp_path, case_on(CUBE), times=[0.0], fields=two_balls))
+    assert abs(choose_section(results, [0.0]).position) == pytest.approx(1, abs=0.3)
+
+
+def test_1d_profiles_as_pdf_with_an_animation(tmp_path):
+    line = {"shape": "interval", "bounds": [[0, 2]], "size": 0.1}
+    write(tmp_path, case_on(line), times=[0.0, 0.5, 1.5], fields=ball)
+    paths = Results(tmp_path).plot(tmp_path / "figure 1.pdf", animate=True)
+    assert [path.name for path in paths] == ["figure 1.pdf", "figure 1-growth.pdf", "figure 1.gif"]
+    assert paths[0].read_bytes()[:4] == paths[1].read_bytes()[:4] == b"%PDF"
+    with Image.open(paths[2]) as animation:
+        first = animation.info["duration"]
+        animation.seek(1)
+        assert (animation.n_frames, animation.info["duration"]) == (3, 2 * first)
+
+
+def test_without_opengl_plotting_is_an_error_not_a_crash(tmp_path, monkeypatch):
+    write(tmp_path, case_on(SQUARE), times=[1.0], fields=ball)
+    broken = tmp_path / "libraries"
+    broken.mkdir()
+    for name in ("libEGL.so", "libEGL.so.1", *(f"libOSMesa.so{v}" for v in ("", ".6", ".8"))):
+        (broken / name).write_text("not a library")
+    monkeypatch.setenv("LD_LIBRARY_PATH", str(broken))
+    with pytest.raises(FemtumorError, match="Install EGL or OSMesa"):
+        Results(tmp_path).plot()
