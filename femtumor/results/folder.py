@@ -7,13 +7,15 @@ import os
 import platform
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
 
-import femtumor
 from femtumor._arrays import Floats
 from femtumor._errors import FemtumorError
 from femtumor._parallel import on_root, together
@@ -214,14 +216,15 @@ def _frame_in(path: Path, number: int) -> Frame:
         return Frame(number, float(file.attrs["time"]), {name: file[name].shape for name in file})
 
 
+@cache
 def _versions() -> dict[str, str]:
-    libraries = ("dolfinx", "petsc4py", "mpi4py", "gmsh", "numpy", "h5py")
-    return {
-        "femtumor": femtumor.__version__,
-        "python": platform.python_version(),
-        **{name: sys.modules[name].__version__ for name in libraries if name in sys.modules},
-        "mpi": "{} {}.{}.{}".format(MPI.get_vendor()[0], *MPI.get_vendor()[1]),
-    }
+    libraries = ("femtumor", "dolfinx", "petsc4py", "mpi4py", "numpy", "h5py")
+    versions = {name: sys.modules[name].__version__ for name in libraries if name in sys.modules}
+    with suppress(metadata.PackageNotFoundError):  # it runs in a process of its own
+        versions["gmsh"] = metadata.version("gmsh")
+    vendor, release = MPI.get_vendor()
+    mpi = f"{vendor} {'.'.join(map(str, release))}"
+    return {**versions, "mpi": mpi, "python": platform.python_version()}
 
 
 def _strict(value: Any) -> Any:
