@@ -143,7 +143,9 @@ def _distinct(block: Block) -> Block:
     keys = node_set_keys(block.nodes)
     _, first, copy_of = np.unique(keys, return_index=True, return_inverse=True)
     kept = np.sort(first)
-    groups = {k: np.searchsorted(kept, first[copy_of[rows]]) for k, rows in block.groups.items()}
+    groups: Groups = {
+        k: np.searchsorted(kept, first[copy_of[rows]]) for k, rows in block.groups.items()
+    }
     return Block(block.kind, block.nodes[kept], groups)
 
 

@@ -11,6 +11,7 @@ from mpi4py import MPI  # isort: skip  (loads the MPI library that DOLFINx needs
 import basix.ufl
 import dolfinx.mesh
 import numpy as np
+import ufl
 
 from femtumor._arrays import Floats, Integers, Mask
 from femtumor._errors import FemtumorError
@@ -132,7 +133,7 @@ def distribute(whole: SerialMesh | None, comm: MPI.Comm, radial_power: int) -> D
     dim, corners = KINDS[kind]
     cells = whole.cells if whole else np.empty((0, corners))
     points = whole.points if whole else np.empty((0, dim))
-    element = basix.ufl.element("Lagrange", kind, 1, shape=(dim,))
+    element = ufl.Mesh(basix.ufl.element("Lagrange", kind, 1, shape=(dim,)))
     mesh = dolfinx.mesh.create_mesh(comm, cells.astype(np.int64), element, points)
     index = np.array(mesh.topology.original_cell_index, dtype=np.int64)
     local = np.full(count, -1, dtype=np.int32)

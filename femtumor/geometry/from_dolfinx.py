@@ -28,7 +28,7 @@ def gather_mesh(mesh: Any, cell_tags: Any, facet_tags: Any, comm: MPI.Comm) -> R
     owned = mesh.topology.index_map(dim).size_local
     corners = mesh.geometry.x[nodes[:, : KINDS[kind].corners]]
     # Elements travel as (kind, corner coordinates, tags).
-    parts = [(kind, corners[:owned], None)]
+    parts: list[tuple[Any, ...]] = [(kind, corners[:owned], None)]
     if cell_tags is not None:
         parts.append((kind, corners[cell_tags.indices], np.array(cell_tags.values)))
     if facet_tags is not None:

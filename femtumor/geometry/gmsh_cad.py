@@ -67,18 +67,24 @@ def _join(
         return bodies, labels
     rim = set(gmsh.model.getBoundary(solids, combined=False, oriented=False))
     marked = sorted(entity for entity in rim if labels.get(entity))
-    pieces = gmsh.model.occ.fragment(solids + marked, [])[1]
+    embedded = [gmsh.model.mesh.getEmbedded(*solid) for solid in solids]
+    # Gmsh mixes up the pieces of faces if it may reuse their numbers, so the old ones go later.
+    pieces = gmsh.model.occ.fragment(solids + marked, [], removeObject=False)[1]
+    kept = {part for parts in pieces for part in parts}
+    gmsh.model.occ.remove([solid for solid in solids if solid not in kept], recursive=True)
     gmsh.model.occ.synchronize()
+    for solid, parts, inner in zip(solids, pieces, embedded, strict=False):
+        for inner_dim, tag in inner if len(parts) == 1 and parts != [solid] else ():
+            gmsh.model.mesh.embed(inner_dim, [tag], *parts[0])
     joined: Labels = {}
     for entity, parts in zip(solids + marked, pieces, strict=True):
         for part in parts:
             joined[part] = joined.get(part, []) + labels.get(entity, [])
     new_bodies = sorted(tag for d, tag in joined if d == dim)
     new_rim = gmsh.model.getBoundary([(dim, b) for b in new_bodies], combined=False, oriented=False)
-    if set(new_rim) == rim and new_bodies == sorted(bodies):
-        return bodies, labels
-    notes.append("joined the bodies that overlap or touch.")
-    return new_bodies, {entity: [] for entity in labels} | joined
+    if set(new_rim) != rim or len(new_bodies) != len(bodies):
+        notes.append("joined the bodies that overlap or touch.")
+    return new_bodies, joined
 
 
 def _generate(dim: int, bodies: list[int], size: float | None, max_cells: int) -> None:
@@ -147,8 +153,8 @@ def _compare_sizes(raw: RawMesh, size: float, warnings: list[str]) -> None:
     longest = np.linalg.norm(edges, axis=1).max()
     if longest < 0.7 * size:
         warnings.append(
-            f"mesh.size = {size:g} has no effect, as the script makes all cells smaller "
-            f"(up to {longest:.2g}). For a coarser mesh, raise the sizes in the script."
+            f"mesh.size = {size:g} has no effect, as the script's sizes or short curves make "
+            f"all cells smaller (up to {longest:.2g}). For a coarser mesh, change the script."
         )
     elif longest > (1.2, 1.8, 3)[raw.dim - 1] * size:
         warnings.append(

@@ -59,6 +59,9 @@ def cad(path: str, size: float | None, max_cells: int) -> RawMesh:
     """A CAD file has no groups, so its bodies and its faces go by Gmsh's numbers for them."""
     gmsh.model.occ.importShapes(path)
     gmsh.model.occ.synchronize()
+    if model_dimension() == 2 and not _is_flat():  # a body that was exported as its faces
+        gmsh.model.occ.healShapes()
+        gmsh.model.occ.synchronize()
     dim = model_dimension()
     labels = {
         (d, tag): [Label(tag, _cad_name(d, tag))]
@@ -67,6 +70,13 @@ def cad(path: str, size: float | None, max_cells: int) -> RawMesh:
         if d < dim or len(entities(d)) > 1
     }
     return mesh_model(labels, size, max_cells, sized=False)
+
+
+def _is_flat() -> bool:
+    points = [gmsh.model.getValue(0, tag, []) for tag in entities(0)]
+    points += [gmsh.model.occ.getCenterOfMass(2, tag) for tag in entities(2)]
+    spreads = np.linalg.svd(points - np.mean(points, axis=0), compute_uv=False)
+    return len(spreads) < 3 or spreads[2] <= 1e-6 * spreads[0]
 
 
 def _cad_name(dim: int, tag: int) -> str:
@@ -81,6 +91,9 @@ def msh(path: str, version: int) -> RawMesh:
     gmsh.option.setNumber("Mesh.SwitchElementTags", version == 2)
     gmsh.option.setNumber("Mesh.IgnoreParametrization", 1)
     gmsh.merge(path)
+    if version == 2 and gmsh.model.getNumberOfPartitions():  # its entities are then renumbered
+        gmsh.clear()
+        return msh(path, 0)
     every = gmsh.model.getEntities()
     by_entity = {(d, n): [Label(abs(n), gmsh.model.getPhysicalName(d, n))] for d, n in every if n}
     raw = extract(by_entity if version == 2 else physical_labels())

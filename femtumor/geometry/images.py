@@ -155,8 +155,8 @@ def _place_nifti(
     in_mesh = domain.from_space(steps) - domain.from_space(0 * steps)
     if dim < 3:
         kept = np.sort(np.argsort(np.negative(values.shape), kind="stable")[:dim])
-        lengths = [np.linalg.norm(vectors[kept], axis=1) for vectors in (in_mesh, steps)]
-        if prod(np.take(values.shape, kept)) != values.size or not np.allclose(*lengths, 1e-4, 0):
+        seen, true = (np.linalg.norm(vectors[kept], axis=1) for vectors in (in_mesh, steps))
+        if prod(np.take(values.shape, kept)) != values.size or (seen < 0.9999 * true).any():
             raise FemtumorError(
                 f"it has {' × '.join(map(str, values.shape))} voxels, and the mesh is {dim}D. "
                 "Use a 3D mesh, or a single slice that is parallel to the mesh."

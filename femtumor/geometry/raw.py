@@ -61,7 +61,9 @@ class Block:
 
     def derive(self, kind: str, nodes: Integers, parents: Integers) -> "Block":
         """New elements, each in the groups of the row that it was made from."""
-        groups = {k: np.flatnonzero(np.isin(parents, rows)) for k, rows in self.groups.items()}
+        groups: Groups = {
+            k: np.flatnonzero(np.isin(parents, rows)) for k, rows in self.groups.items()
+        }
         return Block(kind, nodes, groups)
 
 
@@ -123,7 +125,7 @@ def spell_bounds(low: Floats, high: Floats) -> str:
 
 def check_cell_count(count: float, max_cells: int, cause: str, mend: str) -> None:
     if count > max_cells:
-        spelt = f"{count:,.0f}" if count < 1e12 else f"{count:.1e}"
+        spelt = f"{count:,.0f}" if count < 1e12 else f"{min(count, 1e300):.1e}"
         raise FemtumorError(
             f"{cause} {spelt} cells, more than mesh.max_cells = {max_cells:,}. "
             f"{mend}, or raise mesh.max_cells."

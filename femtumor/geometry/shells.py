@@ -27,6 +27,11 @@ class Shell(NamedTuple):
         return 2 * len(self.neighbours) < self.facets.size
 
     @property
+    def widest(self) -> float:
+        """The greatest extent of a facet along an axis."""
+        return float(np.ptp(self.points[self.facets], axis=1).max())
+
+    @property
     def is_cavity(self) -> bool:
         return len(self.around) % 2 == 1
 
@@ -75,7 +80,7 @@ def enclosed(shells: list[Shell]) -> float:
 def fill(shells: list[Shell], size: float | None, max_cells: int) -> RawMesh:
     """Simplices between the shells, which keep their facets and are numbered as boundaries."""
     if size is None:
-        longest = max(np.ptp(shell.points[shell.facets], axis=1).max() for shell in shells)
+        longest = max(shell.widest for shell in shells)
         check_size(enclosed(shells), shells[0].points.shape[1], longest, max_cells, "its facets")
     bodies = [
         [i, *(j for j, inner in enumerate(shells) if inner.around[-1:] == (i,))]

@@ -11,7 +11,7 @@ from femtumor.geometry.cells import signed_volumes
 from femtumor.geometry.raw import SIMPLICES, Block
 
 # Each face goes round anticlockwise, seen from outside.
-FACES = {
+FACES: dict[str, list[tuple[int, ...]]] = {
     "pyramid": [(0, 3, 2, 1), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
     "prism": [(0, 2, 1), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
     "hexahedron": [

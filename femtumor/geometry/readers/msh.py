@@ -34,7 +34,7 @@ def read_msh(path: Path, settings: MeshSettings) -> RawMesh:
             "Save it from Gmsh as version 2.2 or 4.1."
         )
     data = data[header.start() :].rstrip(b" \t\r\n") + b"\n"
-    last = re.search(rb"\$End(\w+)\n$", data[-100:])
+    last = re.search(rb"\$End(\w+)\s[^$]*$", data[-1000:])
     if not last or not re.search(rb"\$" + last[1] + rb"\s", data):
         raise FemtumorError(CUT_OFF.format("its last section does"))
     if b"$EndElements" not in data:

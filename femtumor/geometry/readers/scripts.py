@@ -68,7 +68,9 @@ def read_cad(path: Path, settings: MeshSettings) -> RawMesh:
     is_step = path.suffix.lower() != ".brep"
     data = decode(data).encode()
     if (b"ISO-10303-21" if is_step else b"CASCADE Topology") not in data[:1000]:
-        raise FemtumorError(f"it is not a {'STEP' if is_step else 'BREP'} file. Export it again.")
+        raise FemtumorError(
+            f"it is cut off, or is no {'STEP' if is_step else 'BREP'} file. Export it again."
+        )
     if is_step and b"END-ISO-10303-21" not in data:
         raise FemtumorError(CUT_OFF.format("END-ISO-10303-21"))
     if not is_step and not re.search(rb"\*\s+[-+ie]\d+ \d+\s*(0\s*)?$", data[-200:]):

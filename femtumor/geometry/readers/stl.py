@@ -24,15 +24,15 @@ def read_stl(path: Path, settings: MeshSettings) -> RawMesh:
         raise FemtumorError("it has no triangles, or some that are not finite. Export it again.")
     points, numbers = np.unique(corners, axis=0, return_inverse=True)
     # Copies of a vertex may differ in the last digit of single precision.
-    numbers = merge_nodes(points, np.arange(len(points)), 3e-7)[numbers]
-    shells = closed_shells(points, numbers.reshape(-1, 3))
+    survivor = merge_nodes(points, np.arange(len(points)), 3e-7)
+    shells = closed_shells(points, survivor[numbers].reshape(-1, 3))
     notes: list[str] = []
     size = settings.size or default_size(enclosed(shells), 3, notes)
     check_size(enclosed(shells), 3, size, settings.max_cells)
     try:
         remeshed = [_remeshed(shell, size) for shell in shells]
         raw = fill(remeshed, size, settings.max_cells)
-        if max(np.ptp(s.points[s.facets], axis=1).max() for s in remeshed) < 0.75 * size:
+        if max(shell.widest for shell in remeshed) < 0.75 * size:
             notes.append(f"its surface needs cells below size {size:g} to keep its shape.")
     except GmshError:
         raw = fill(shells, size, settings.max_cells)
@@ -78,7 +78,7 @@ def _remeshed(shell: Shell, size: float) -> Shell:
     if shell.is_pinched:
         raise GmshError("Gmsh cannot map a surface that touches itself.")
     angle = _feature_angle(shell)
-    size = min(size, np.ptp(shell.points, axis=0).max() / 2)
+    size = min(size, float(np.ptp(shell.points, axis=0).max()) / 2)
     for halvings in range(4):
         raw = run_gmsh("remesh_surface", shell.points, shell.facets, size / 2**halvings, angle)
         triangles = np.concatenate([block.nodes for block in raw.blocks if block.dim == 2])

@@ -40,7 +40,8 @@ def read_vtu(path: Path, settings: MeshSettings) -> RawMesh:
     if not grid.n_cells:
         return raw
     tags = choose_tags({name: np.asarray(a) for name, a in grid.cell_data.items()}, raw.notes)
-    starts, widths = grid.offset[:-1], np.diff(grid.offset)
+    starts = np.asarray(pyvista.convert_array(grid.GetCells().GetOffsetsArray()))
+    widths = np.diff(starts)
     for key in np.unique(keys := widths * 256 + grid.celltypes):
         width, code = divmod(int(key), 256)
         kind = {3: "triangle", 4: "quadrilateral"}.get(width) if code == POLYGON else None

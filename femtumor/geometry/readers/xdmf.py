@@ -143,7 +143,13 @@ def _array(item: Element, path: Path) -> np.ndarray:
     try:
         if storage == "HDF":
             with h5py.File(data, "r", locking=False) as file:
-                return np.asarray(file[dataset])
+                values = np.asarray(file[dataset])
+            if shape != [-1] and values.size != np.prod(shape):
+                raise FemtumorError(
+                    f"{dataset} in {data.name} is not of the size that it states. Save it again, "
+                    "with a name of its own for each set of tags."
+                )
+            return values
         number = (item.get("NumberType") or item.get("DataType") or "Float")[0].lower()
         order = ">" if item.get("Endian") == "Big" else "<"
         dtype = f"{order}{number}{item.get('Precision', 4)}"
