@@ -97,12 +97,18 @@ def install_exception_hook() -> None:
     sys.excepthook = hook
 
 
+def join_other_ranks() -> None:
+    """Start MPI if there are other ranks. `stop` needs it on all of them, even those that idle."""
+    if _has_company():
+        import_module("mpi4py.MPI")
+
+
 def stop(message: str, status: int) -> NoReturn:
     """Print `message` once and end every rank with `status`, whichever ranks call this."""
     if _has_company():
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         signal.alarm(120)  # the last resort: starting or ending MPI waits for the other ranks
-        import_module("mpi4py.MPI")
+    join_other_ranks()
     if (world := running_world()) is None:
         _stop_copies(message, status)
     if not _all_have_failed(world):

@@ -9,7 +9,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from femtumor._errors import FemtumorError
-from femtumor._launch import INTERRUPTED, is_first_rank, stop
+from femtumor._launch import INTERRUPTED, is_first_rank, join_other_ranks, stop
 
 app = typer.Typer(
     help="Simulate tumour growth on any geometry. To begin: femtumor example",
@@ -114,6 +114,7 @@ def _one_message() -> Iterator[None]:
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    join_other_ranks()
     with _one_message():
         status = app(arguments, prog_name="femtumor", standalone_mode=False)
     if status == INTERRUPTED:  # what Typer makes of a KeyboardInterrupt

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Install what is missing: system packages, a Python of 3.12 or later, .venv, pinned dependencies.
-# Usage: scripts/setup.sh [dev|bench]. PYTHON=/path/to/python chooses the interpreter.
+# Usage: scripts/setup.sh [dev|bench]. PYTHON=/path/to/python chooses a new .venv's Python.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 extra=${1:-}
@@ -88,13 +88,14 @@ find_python() {
 }
 
 create_environment() {
-    # An environment holds its own path, so one that has been moved is as good as none.
-    if .venv/bin/python -c 'import sys; assert sys.version_info >= (3, 12)' &>/dev/null &&
-        grep -qsF "$(pwd -P)/.venv" .venv/bin/pip; then
-        return
+    if .venv/bin/python -c 'import sys; assert sys.version_info >= (3, 12)' &>/dev/null; then
+        [[ -e .venv/bin/pip3 ]] || .venv/bin/python -m ensurepip >/dev/null # uv leaves pip out
+        # An environment's scripts hold its path, so one that has been moved is as good as none.
+        grep -qF "$(pwd -P)/.venv" .venv/bin/pip3 && return
     fi
     [[ ! -e .venv || -e .venv/pyvenv.cfg ]] || fail ".venv is not a Python environment. Move it away."
     find_python
+    [[ ! -e .venv ]] || say "replacing .venv, which has been moved or has no Python of 3.12 or later"
     say "creating .venv with $("$python" -V)"
     "$python" -m venv --clear "$(pwd -P)/.venv"
 }

@@ -76,42 +76,46 @@ def _takes_x_as_rows(evaluate: Evaluator, variables: frozenset[str]) -> bool:
 
 def fingerprint(function: Callable[..., Any]) -> str:
     """A digest of a function's code, and of the numbers, arrays and functions that it names."""
-    return hashlib.sha256(b"\0".join(_ingredients(function, set()))).hexdigest()[:16]
+    return hashlib.sha256(b"\0".join(_ingredients(function, set(), set()))).hexdigest()[:16]
 
 
-def _ingredients(value: Any, seen: set[int]) -> Iterator[bytes]:
+def _ingredients(value: Any, seen: set[int], words: set[str]) -> Iterator[bytes]:
     if isinstance(value, int | float | str | np.generic):
+        words.add(str(value))
         yield str(value).encode(errors="replace")
     elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
         yield value.tobytes()
     elif id(value) not in seen:
         seen.add(id(value))
-        for part in _parts(value):
-            yield from _ingredients(part, seen)
+        for part in _parts(value, words):
+            yield from _ingredients(part, seen, words)
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: Any, words: set[str]) -> Iterator[Any]:
+    """Code comes first, so that `words` tells which of an object's entries the code uses.
+
+    The other entries must not count: a script's options also hold `resume` and the end time.
+    """
     if isinstance(value, tuple | list):
-        return list(value)
-    if isinstance(value, dict):
-        return [*value, *value.values()]
-    if isinstance(value, CodeType):
-        return [value.co_code.hex(), *value.co_names, *value.co_consts]
-    if isinstance(value, partial):
-        return [value.func, value.args, value.keywords]
-    if inspect.ismethod(value):
-        return [value.__func__, value.__self__]
-    if inspect.isfunction(value):
-        if "-packages" in value.__code__.co_filename:  # a library's own state is not the case
-            return [value.__qualname__]
-        parts = [value.__code__, value.__defaults__, value.__kwdefaults__]
-        parts += [value.__globals__.get(name) for name in value.__code__.co_names]
-        for cell in value.__closure__ or ():
-            with suppress(ValueError):  # not assigned yet
-                parts.append(cell.cell_contents)
-        return parts
-    if inspect.ismodule(value) or inspect.isclass(value):
-        return []
-    attributes = getattr(value, "__dict__", {}).items()
-    numbers = [item for _, item in attributes if isinstance(item, int | float | np.ndarray)]
-    return [type(value).__name__, inspect.getattr_static(value, "__call__", 0), *numbers]
+        yield from value
+    elif isinstance(value, dict):
+        yield from [item for key, item in value.items() if key in words] or value.values()
+    elif isinstance(value, CodeType):
+        yield from (value.co_code.hex(), *value.co_names, *value.co_consts)
+    elif isinstance(value, partial):
+        yield from (value.func, *value.args, *value.keywords.values())
+    elif inspect.ismethod(value):
+        yield from (value.__func__, value.__self__)
+    elif inspect.isfunction(value):
+        if "-packages" not in value.__code__.co_filename:  # a library's state is not the case
+            yield from (value.__code__, value.__defaults__, *(value.__kwdefaults__ or {}).values())
+            yield from (value.__globals__.get(name) for name in value.__code__.co_names)
+            for cell in value.__closure__ or ():
+                with suppress(ValueError):  # not assigned yet
+                    yield cell.cell_contents
+        yield value.__name__
+    elif not (inspect.ismodule(value) or inspect.isclass(value)):
+        yield from (type(value).__name__, inspect.getattr_static(value, "__call__", 0))
+        for name, item in list(getattr(value, "__dict__", {}).items()):
+            if name in words or isinstance(item, np.ndarray):
+                yield item

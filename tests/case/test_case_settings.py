@@ -4,6 +4,7 @@ import json
 import math
 import re
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -172,3 +173,14 @@ def test_a_function_has_changed_when_its_code_or_its_numbers_have():
     assert changed_keys(stored, growing(1.0)) == []
     assert changed_keys(stored, growing(2.0)) == ["model.growth"]
     assert changed_keys(stored, case(model={"m": 3, "growth": lambda c: -c})) == ["model.growth"]
+
+
+def test_only_the_options_that_a_function_uses_count_as_its_change():
+    def growing(**table):
+        options = SimpleNamespace(**table)
+        return case(model={"m": 3, "growth": lambda c: options.rate * c - table["loss"]})
+
+    stored = describe(growing(rate=1, loss=0, resume=False))
+    assert changed_keys(stored, growing(rate=1, loss=0, resume=True)) == []
+    assert changed_keys(stored, growing(rate=2, loss=0, resume=False)) == ["model.growth"]
+    assert changed_keys(stored, growing(rate=1, loss=1, resume=False)) == ["model.growth"]

@@ -142,3 +142,8 @@ def test_a_mistyped_option_is_reported_once_on_two_ranks():
     ended = python("-m", "femtumor", "run", "case.toml", "--resum", ranks=2, check=False)
     assert ended.returncode == 2
     assert ended.stderr.count("Error:") == 1 and "--resume" in ended.stderr
+
+
+def test_an_error_ends_also_the_ranks_that_had_nothing_to_do():
+    ended = python("-m", "femtumor", "example", "nope", ranks=2, check=False, timeout=60)
+    assert ended.returncode == 1 and ended.stderr.count('no example "nope"') == 1
