@@ -18,7 +18,8 @@ from femtumor.results.sections import choose_section, thinnest
 from femtumor.results.style import DPI, LOOKS, WIDTH, largest_values, time_labels
 
 # In inches.
-LEFT, RIGHT, TOP, BOTTOM, GAP = 0.6, 0.8, 0.25, 0.42, 0.12
+LEFT, RIGHT, TOP, BOTTOM, GAP = 0.6, 0.9, 0.25, 0.42, 0.12
+GUTTER = 0.26  # between columns, where tick labels meet
 LARGEST, TALLEST = 2.6, 8.0  # of one panel, and of a column of them
 
 
@@ -41,7 +42,9 @@ class Panels:
         # True to scale, but for a strip too thin to see.
         across, up = section.high - section.low
         aspect = float(np.clip(up / across, 1 / 6, 3))
-        self._width = min((WIDTH - LEFT - RIGHT + GAP) / columns - GAP, LARGEST, LARGEST / aspect)
+        self._width = min(
+            (WIDTH - LEFT - RIGHT + GUTTER) / columns - GUTTER, LARGEST, LARGEST / aspect
+        )
         rows = len(self._scales) * aspect + (section.axis is not None)
         self._width = min(self._width, TALLEST / rows * (1 if columns > 1 else 1.5))
         self._height = aspect * self._width
@@ -65,12 +68,12 @@ class Panels:
         if len(times) == 1:
             return self._single(times[0], names)
         solid = self._width + GAP if self._solid else 0
-        right = LEFT + len(times) * (self._width + GAP)
+        right = LEFT + len(times) * (self._width + GUTTER) - GUTTER + GAP
         height = TOP + solid + len(names) * (self._row + GAP) - GAP + BOTTOM
         figure = Figure(figsize=(right - GAP + RIGHT, height))
         bottoms = [BOTTOM + k * (self._row + GAP) for k in reversed(range(len(names)))]
         for column, time in enumerate(times):
-            left = LEFT + column * (self._width + GAP)
+            left = LEFT + column * (self._width + GUTTER)
             occupied = self._results._occupied(time)
             front = self._front(occupied)
             panels = [
@@ -178,7 +181,9 @@ class Panels:
     def _colour_bar(self, figure: Figure, left: float, bottom: float, name: str) -> None:
         bar = _axes(figure, left, bottom + 0.05 * self._row, 0.09, 0.9 * self._row)
         ticks = MaxNLocator(6 if self._row > 1 else 3, steps=[1, 2, 5, 10])
-        figure.colorbar(self._scales[name], cax=bar, label=LOOKS[name].label, ticks=ticks)
+        figure.colorbar(
+            self._scales[name], cax=bar, label=LOOKS[name].label, ticks=ticks, format="%.3g"
+        )
 
     def _with_note(self, figure: Figure) -> Figure:
         section = self._section

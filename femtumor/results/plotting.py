@@ -13,13 +13,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from femtumor._errors import FemtumorError
+from femtumor._launch import is_first_rank
 from femtumor.results.files import writing
 from femtumor.results.layout import PICTURES
 
 REFUSED = 3  # the child's exit codes: a FemtumorError, with its message on stdout
 NO_OPENGL = 4
 _WINDOW = "VTK_DEFAULT_OPENGL_WINDOW"
-_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
 
 def plot(folder: Path, out: Path, animate: bool) -> list[Path]:
@@ -59,7 +59,7 @@ def _turn(folder: Path) -> Iterator[bool]:
             fcntl.flock(descriptor, fcntl.LOCK_EX)
             may_draw = True
         except OSError:  # a file system without locks
-            may_draw = all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+            may_draw = is_first_rank()
         yield may_draw
     finally:
         os.close(descriptor)

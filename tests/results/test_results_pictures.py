@@ -47,7 +47,7 @@ sys.stdout.write(f"{stamps}\\n")
     assert (first, run.stderr) == (second, "")
     with Image.open(tmp_path / "fields.png") as picture:
         blue = coloured(picture, 210)
-    left, middle, right = (blue[:, x : x + 580].sum() for x in (170, 745, 1320))
+    left, middle, right = (blue[:, x : x + 520].sum() for x in (170, 745, 1320))
     assert left == 0
     assert right / middle == pytest.approx(4, rel=0.05)
 

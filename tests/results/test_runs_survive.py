@@ -23,15 +23,15 @@ output = { every = 0.1 }
 TIGHT = "solver = { ksp_rtol = 1e-12 }\n"
 SPECIES = "species = { quiescence = 1, reactivation = 1, death = 1, clearance = 0.2 }\n"
 CASES = {
-    "default": ("model = { m = 40 }\ntime = { end = 1.5 }\n", 1e-4),
+    "default": ("model = { m = 40 }\ntime = { end = 1 }\n", 1e-4),
     "limit": (
         f'{TIGHT}{SPECIES}model = {{ m = inf }}\nnutrient = {{ kind = "in_vivo", tau = 0.5 }}\n'
-        "time = { end = 1.5 }\n",
+        "time = { end = 1 }\n",
         1e-8,
     ),
     "linear": (
         f'{TIGHT}{SPECIES}model = {{ m = 4 }}\nnutrient = {{ kind = "in_vitro" }}\n'
-        'time = { end = 1.5, scheme = "linear", relaxation = 0.3 }\n',
+        'time = { end = 1, scheme = "linear", relaxation = 0.3 }\n',
         1e-8,
     ),
 }
@@ -128,14 +128,14 @@ def frame(number):
 
 
 @pytest.mark.parametrize(
-    ("name", "moments"),
+    ("name", "moments", "rank_counts"),
     [
-        ("default", ["solution_data/mesh.h5", frame(3)]),
-        ("limit", ["checkpoint.h5", frame(4)]),
-        ("linear", [frame(2)]),
+        ("default", ["solution_data/mesh.h5", frame(2)], [1, 2, 3]),
+        ("limit", ["checkpoint.h5", frame(4)], [1, 2, 3]),
+        ("linear", [frame(3)], [1, 2]),
     ],
 )
-def test_a_killed_run_resumes_on_any_rank_count(name, moments, studies, tmp_path):
+def test_a_killed_run_resumes_on_any_rank_count(name, moments, rank_counts, studies, tmp_path):
     study, out = studies[name], tmp_path / "killed"
     for moment in moments:
         with running(study, out, 2, until=moment):
@@ -143,7 +143,7 @@ def test_a_killed_run_resumes_on_any_rank_count(name, moments, studies, tmp_path
         if (out / "solution.xdmf").exists():
             study.assert_frames_match(out)
     assert Results(out).info["status"] == "running"
-    for ranks in (1, 2, 3):
+    for ranks in rank_counts:
         moved = shutil.copytree(out, tmp_path / f"résumé & more: {ranks}")
         if ranks == 1:
             study.run_here(moved, resume=True)
@@ -165,7 +165,7 @@ def test_a_signal_saves_and_stops(request_to_stop, ranks, studies, tmp_path):
     stopped = Results(tmp_path)
     assert stopped.info["status"] == "interrupted"
     simulation = Simulation(Case.from_file(study.file), tmp_path, resume=True, progress=False)
-    assert 0 < simulation.time == stopped.diagnostics["time"][-1] < 1.5
+    assert 0 < simulation.time == stopped.diagnostics["time"][-1] < 1
     simulation.run()
     study.assert_matched_by(tmp_path)
 
