@@ -52,7 +52,7 @@ def progress(shown: bool, start: float, end: float) -> Iterator[Callable[[float,
         from rich.progress import Progress
 
         with Progress(console=Console(stderr=True)) as bar:
-            task = bar.add_task("", total=end, completed=start)
+            task = bar.add_task("", total=end)
             yield lambda now, mass: bar.update(task, completed=now, description=_line(now, mass))
     else:
         last_tenth, last_clock = int(10 * start / end), time.monotonic()

@@ -1,4 +1,4 @@
-"""What must be settled before MPI and BLAS start."""
+"""What must be settled before MPI, PETSc and BLAS start."""
 
 import math
 import os
@@ -16,6 +16,10 @@ def prepare_environment() -> None:
     if ranks > 1 and ranks > usable_cores():
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
         os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+    # Signals and unused options have messages of our own. The user's options come last, and win.
+    quiet, options = "-no_signal_handler -options_left 0", os.environ.get("PETSC_OPTIONS", "")
+    if quiet not in options:
+        os.environ["PETSC_OPTIONS"] = f"{quiet} {options}"
     _launch.refuse_open_mpi_around_mpich()
     _launch.install_exception_hook()  # already now, since a script makes its Case first
 

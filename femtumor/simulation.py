@@ -2,7 +2,7 @@
 
 import os
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from time import perf_counter
@@ -146,8 +146,7 @@ class Simulation:
             _console.progress(self._shown, self.time, end) as show,
         ):
             while self._status == "running":
-                self._step(end)
-                show(self.time, self._row["mass"])
+                self._step(end, show)
                 if largest(self._comm, stop_requested())[0] and self._status == "running":
                     with self._working_on("output"):
                         self._save()
@@ -179,7 +178,7 @@ class Simulation:
                 self._note(f"Resuming at t = {saved.time:g}.")
         return stored is not None
 
-    def _step(self, until: float) -> None:
+    def _step(self, until: float, show: Callable[[float, float], None] | None = None) -> None:
         presets, scheme = self._stepper.presets, self._case.time.scheme
         solves, iterations = presets.solves[scheme], presets.iterations[scheme]
         next_output = self._outputs[bisect_right(self._outputs, self.time)]
@@ -189,6 +188,8 @@ class Simulation:
             self._row = self._diagnose(
                 presets.solves[scheme] - solves, presets.iterations[scheme] - iterations
             )
+        if show is not None:
+            show(self.time, self._row["mass"])
         self._conclude_step(written=False)
 
     def _diagnose(self, passes: int, iterations: int) -> dict[str, float]:
@@ -217,14 +218,16 @@ class Simulation:
         elif filled:
             self._end(
                 "filled",
-                f"Stopped at t = {self.time:g}: the tumour has filled a closed domain, and at "
-                "m = inf it cannot grow on. Enlarge the domain, or open a boundary.",
+                f"Stopped at t = {self.time:g}: the tumour has filled a closed domain, where "
+                "the pressure has no bound. Enlarge the domain, or open a boundary.",
             )
 
     def _write(self, folder: ResultsFolder, frame: bool) -> None:
         if frame:
             fields = {name: self._field(name) for name in observation.field_names(self._stepper)}
-            (self._row["max_pressure"],) = largest(self._comm, fields["pressure"].max(initial=0))
+            (self._row["max_pressure"],) = largest(
+                self._comm, float(fields["pressure"].max(initial=0))
+            )
         folder.add_row(self._row)
         if frame:
             folder.add_frame(self.time, fields)
@@ -301,4 +304,4 @@ class Simulation:
     def _report(self) -> str:
         """What `femtumor check` prints."""
         start = f"The start has mass {self._row['mass']:.6g} and volume {self._row['volume']:.6g}."
-        return "\n".join([self._domain.report(), self._discretisation(), start])
+        return "\n".join([self._domain.report(), start])

@@ -29,7 +29,8 @@ def react(rates: SpeciesSettings, growth: Floats, fractions: Floats, dt: float) 
     size = dt * matrix.sum(axis=0).max(initial=0)
     squarings = int(np.ceil(np.log2(max(8 * size, 1))))
     matrix *= dt / 2**squarings
-    exponential = identity = np.eye(3)[:, :, None]
+    identity: Floats = np.eye(3)[:, :, None]
+    exponential = identity
     for order in range(8, 0, -1):
         exponential = identity + _product(matrix, exponential) / order
     for _ in range(squarings):

@@ -39,7 +39,7 @@ class RegionalLaw:
         with together(self.comm):
             for index, formula in enumerate(self.formulas):
                 cells = self.choice == index
-                if count := np.count_nonzero(cells):
+                if count := int(np.count_nonzero(cells)):
                     result[cells] = formula(_selected(values, formula, cells), count)
         return result
 
@@ -63,7 +63,7 @@ def regional_law(case: Case, domain: Domain, centres: Floats, key: str) -> Regio
         cells = domain.cells_in(name, f"regions.{name}")
         if (formula := getattr(region, key)) is None:
             continue
-        (shared,) = total(comm, np.count_nonzero(choice[cells]))
+        (shared,) = total(comm, int(np.count_nonzero(choice[cells])))
         if shared and comm.rank == 0:
             logging.getLogger("femtumor").warning(
                 f"regions.{name}.{key} replaces an earlier region's {key} in {shared:.0f} cells"

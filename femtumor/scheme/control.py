@@ -15,7 +15,7 @@ from femtumor.scheme.state import Fields
 MOST_GROWTH = 0.2  # |G| Δt
 LONGEST_RATIO = 2.0  # of a step to the one before, for the stability of BDF2
 _DISPLACEMENT = 2.0  # in units of h²/L
-_GROWTH_CHANGE = 1.0  # in units of (h/L)²
+_GROWTH_CHANGE = 4.0  # in units of (h/L)²
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Scales:
     @property
     def growth_change(self) -> float:
         """The bound on Δt times the change of the mean growth rate over a step."""
-        return _GROWTH_CHANGE * min(self.resolution, 0.03) ** 2
+        return min(_GROWTH_CHANGE * self.resolution**2, 1e-3)
 
     @property
     def longest_step(self) -> float:

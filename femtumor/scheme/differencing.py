@@ -1,11 +1,13 @@
-"""The backward difference in time, fitted so that constant growth is integrated exactly."""
+"""The backward difference in time, fitted so that uniform growth is integrated exactly."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from femtumor._arrays import Floats
+from femtumor.scheme.thresholds import knots_around
 
 # Beyond this |G| Δt the second-order difference of an exponential stops being monotone.
 SECOND_ORDER_LIMIT = 0.5
@@ -15,8 +17,26 @@ SECOND_ORDER_LIMIT = 0.5
 class Growth:
     """The total density's growth rate at the end of a step, as a function of the pressure."""
 
-    rate: Callable[[Floats], Floats]
+    law: Callable[[Floats], Floats]
     uses_pressure: bool
+
+    def rate(self, pressure: Floats) -> Floats:
+        return self.tangent(pressure)[0]
+
+    def tangent(self, pressure: Floats) -> tuple[Floats, Floats]:
+        """G and ∂G/∂p."""
+        if not self.uses_pressure:
+            return self.law(pressure), np.zeros_like(pressure)
+        below, above = knots_around(pressure)
+        rate = self.law(below)
+        slope = (self.law(above) - rate) / (above - below)
+        return rate + slope * (pressure - below), slope
+
+
+class Linearised(NamedTuple):
+    pressure: Floats
+    gamma: Floats
+    sigma: Floats  # ∂γ/∂p
 
 
 @dataclass(frozen=True)
@@ -25,6 +45,9 @@ class BackwardDifference:
 
     dt: float
     earlier_dt: float = 0.0
+    # Where G depends on t: its means over this step and the earlier one, less its final value.
+    offset: Floats | float = 0.0
+    earlier_offset: Floats | float = 0.0
 
     @property
     def ratio(self) -> float:
@@ -38,17 +61,34 @@ class BackwardDifference:
     def tau(self) -> float:
         return self.dt * (1 + self.ratio) / (1 + 2 * self.ratio)
 
-    def gamma(self, rate: Floats) -> Floats:
-        """1 − τG to leading order, and such that ρ = exp(Gt) solves the difference equation."""
-        limit = (SECOND_ORDER_LIMIT if self.earlier_dt else 30) / max(self.dt, self.earlier_dt)
-        fitted = np.clip(rate, -limit, 30 / self.dt)
-        factor = np.exp(-fitted * self.dt) * (1 - self.alpha * np.expm1(-fitted * self.earlier_dt))
-        return factor + self.tau * np.maximum(fitted - rate, 0)
+    def following(self, rate_at: Callable[[float], Floats], end: float) -> "BackwardDifference":
+        """The same difference, fitted to a rate that varies in time, by Gauss's two-point rule."""
+        final = rate_at(end)
 
-    def linearised(self, growth: Growth, pressure: Floats) -> tuple[Floats, Floats | float]:
-        """γ and ∂γ/∂p. Growth that rises with pressure is left explicit, as it destabilises."""
-        gamma = self.gamma(growth.rate(pressure))
+        def offset(stop: float, length: float) -> Floats:
+            first, second = (rate_at(stop - length * (0.5 + x)) for x in (-(12**-0.5), 12**-0.5))
+            return (first + second) / 2 - final
+
+        earlier = offset(end - self.dt, self.earlier_dt) if self.earlier_dt else 0.0
+        return replace(self, offset=offset(end, self.dt), earlier_offset=earlier)
+
+    def gamma(self, rate: Floats) -> Floats:
+        """1 − τG to leading order, and such that ρ = exp(∫G dt) solves the difference equation."""
+        limit = (SECOND_ORDER_LIMIT if self.earlier_dt else 30) / max(self.dt, self.earlier_dt)
+        mean = rate + self.offset
+        fitted = np.clip(mean, -limit, 30 / self.dt)
+        gamma = np.exp(-fitted * self.dt)
+        if self.earlier_dt:
+            earlier = np.clip(rate + self.earlier_offset, -limit, 30 / self.dt)
+            gamma *= 1 - self.alpha * np.expm1(-earlier * self.earlier_dt)
+        return gamma + self.tau * np.maximum(fitted - mean, 0)
+
+    def linearised(self, growth: Growth, pressure: Floats) -> Linearised:
+        """Growth that rises with pressure is left explicit, as its slope would destabilise."""
+        rate, slope = growth.tangent(pressure)
+        gamma = self.gamma(rate)
         if not growth.uses_pressure:
-            return gamma, 0.0
-        nudge = 1e-6 * (pressure + 1e-2)
-        return gamma, np.maximum(self.gamma(growth.rate(pressure + nudge)) - gamma, 0) / nudge
+            return Linearised(pressure, gamma, slope)
+        nudge = 1e-5 / self.dt
+        sigma = (self.gamma(rate - nudge) - gamma) / nudge * np.maximum(-slope, 0)
+        return Linearised(pressure, gamma, sigma)

@@ -13,15 +13,15 @@ from femtumor.scheme import control, switches
 from femtumor.scheme.control import LONGEST_RATIO, Scales
 from femtumor.scheme.differencing import SECOND_ORDER_LIMIT, BackwardDifference
 from femtumor.scheme.instant import instant_pressure
-from femtumor.scheme.linear import stability_number
+from femtumor.scheme.linear import courant_number
 from femtumor.scheme.solvers import SolveFailed
 from femtumor.scheme.state import PatchOutgrown, State, StepFailed
 from femtumor.scheme.stepper import LEAST_HALO, Stepper
 
 _MOST_FAILURES = 12
 _SAMPLES_OF_GROWTH = 2000  # over a whole run, in the search for switches
-# Values of the linear scheme's m U Δt / h.
-_AIMED_AT, _SPIKY, _UNSTABLE = 0.8, 2.0, 8.0
+# Values of the linear scheme's m U Δt / h. The aim takes m + 4 for m, to bound U Δt / h too.
+_AIMED_AT, _SPIKY, _UNSTABLE = 1.6, 2.0, 8.0
 
 
 class Evolution:
@@ -37,14 +37,12 @@ class Evolution:
     def time_to_fill(self) -> float:
         """Until a closed part of the domain is full, if its growth cannot stop by then."""
         stepper, state, work = self.stepper, self.state, self.stepper.work
-        if stepper.enclosures is None or work.components is None:
-            return math.inf
         rate = state.fields.growth
         if work.growth.uses("p") or work.growth.uses("t"):
             time = state.time + switches.MARGIN * state.dt
             growth = stepper.growth(stepper.concentration(state), state.fields.fractions, time)
             try:
-                rate = growth.rate(np.full_like(rate, 1e12))
+                rate = np.minimum(rate, growth.rate(np.full_like(rate, 1e12)))
             except FemtumorError:  # the law is not defined for such a pressure
                 return math.inf
         mass = state.fields.density * work.operators.volume
@@ -124,7 +122,7 @@ class Evolution:
 
     def _check_stability(self, new: State) -> None:
         work = self.stepper.work
-        number = stability_number(self.stepper.law, work.graph, self.state.fields, new.fields)
+        number = self.stepper.law.m * courant_number(work.graph, self.state.fields, new.fields)
         if number > _UNSTABLE:
             raise StepFailed(f"the pressure spikes, with m U Δt / h = {number:.3g}")
         if number > _SPIKY and not self._warned and work.graph.comm.rank == 0:
@@ -140,7 +138,7 @@ class Evolution:
         dt = self._automatic_step(self._settings.end, failed / 2).dt
         dim = len(self.stepper.work.operators.offsets)
         gain = scales.fastest_growth * (self._settings.end - self.state.time) / dim
-        dt /= math.exp(min(gain, 2))
+        dt /= math.exp(min(gain, 1))
         decade = 10 ** math.floor(math.log10(dt))
         return decade * max(digit for digit in (1, 2, 5) if digit * decade <= dt * (1 + 1e-9))
 
@@ -215,7 +213,7 @@ class Evolution:
             work.operators, old.fields, new.fields, scales, new.dt, old.dt
         )
         if self._settings.scheme == "linear":
-            number = stability_number(stepper.law, work.graph, old.fields, new.fields)
+            number = (stepper.law.m + 4) * courant_number(work.graph, old.fields, new.fields)
             factor = min(factor, _AIMED_AT / (number + 1e-300))
         if nutrient is not None and nutrient.tau > 0 and nutrient.supply > 0:
             change = np.abs(stepper.concentration(new) - stepper.concentration(old))

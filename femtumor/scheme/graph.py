@@ -63,8 +63,8 @@ class CellGraph:
             values = np.maximum(values, self.across(values).max(axis=0))
         return values
 
-    def total(self, *arrays: np.ndarray) -> list[float]:
-        return total(self.comm, *(array.sum() for array in arrays))
+    def total(self, *arrays: np.ndarray | float) -> list[float]:
+        return total(self.comm, *(float(np.sum(array)) for array in arrays))
 
     def largest(self, *arrays: np.ndarray) -> list[float]:
         """The maxima of arrays, or zero where that is more."""

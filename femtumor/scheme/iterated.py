@@ -10,17 +10,18 @@ import numpy as np
 
 from femtumor._arrays import Floats
 from femtumor.physics.pressure import PressureLaw
-from femtumor.scheme.correction import project
-from femtumor.scheme.differencing import BackwardDifference, Growth
+from femtumor.scheme.correction import LawPoint, project
+from femtumor.scheme.differencing import BackwardDifference, Growth, Linearised
 from femtumor.scheme.state import Fields, PatchOutgrown, StepFailed
+from femtumor.scheme.thresholds import stopped_on_threshold
 from femtumor.scheme.transport import transported, without_overdrafts
 from femtumor.scheme.workspace import Workspace
 
 # The passes end when the density is this near the law, as a share of the largest density,
 _TOLERANCE = 1e-5
-# and as a share of the largest change that the fluxes make, which keeps short steps exact.
+# and as a share of the largest change that flux and growth make, which keeps short steps exact.
 _STEP_TOLERANCE = 1e-3
-_ROUND_OFF = 1e-13
+_ROUND_OFF = 2e-14
 _PASSES_WITHOUT_PROGRESS = 30
 
 
@@ -42,16 +43,19 @@ def iterated_step(
     target = before - kept
     stiffness = tau * work.operators.conductance.sum(axis=0) / volume + 1e-300
 
-    gamma, sigma = difference.linearised(growth, law.pressure(old.potential))
+    _, gamma, sigma = tangent = difference.linearised(growth, law.pressure(old.potential))
     change = difference.ratio * transported(old.grown, old.moved, volume)
     guess = old.density - kept + change if difference.ratio else target / gamma
     point = project(law, guess, old.potential, stiffness / gamma)
     work.prediction.begin_step(point.potential)
     if growth.uses_pressure:
-        gamma, sigma = difference.linearised(growth, law.pressure(point.potential))
+        _, gamma, sigma = tangent = difference.linearised(growth, law.pressure(point.potential))
 
-    most_pressurised, stalled = 0.0, 0
-    while stalled < _PASSES_WITHOUT_PROGRESS:
+    # A pass moves an inner or outer front by one layer of cells, so many can be sound progress.
+    extent = graph.total(graph.size)[0] ** (1 / len(work.operators.offsets))
+    fronts: set[tuple[float, ...]] = set()
+    passes = 0
+    while passes < _PASSES_WITHOUT_PROGRESS + min(len(fronts), 10 * extent):
         # Prediction: a (Φ* − Φ) = b (ρ* − r), where σ = ∂γ/∂p makes the growth implicit in p.
         a = point.a + point.b * sigma / gamma
         source = a * point.potential + point.b * (target / gamma - point.density)
@@ -60,29 +64,51 @@ def iterated_step(
         content = transported(target, tau * flux, volume)
         density = (content - sigma * (potential - point.potential)) / gamma
         # Correction.
-        point = project(law, density, potential, (stiffness + sigma) / gamma)
+        kappa = (stiffness + sigma) / gamma
+        point = project(law, density, potential, kappa)
         if growth.uses_pressure:
-            gamma, sigma = difference.linearised(growth, law.pressure(point.potential))
+            point, tangent = _relinearised(law, work, difference, growth, tangent, point, kappa)
+            _, gamma, sigma = tangent
 
-        defect, peak, shift, spilled = graph.largest(
+        defect, peak, shift, cancelled, spilled = graph.largest(
             np.abs(content / gamma - point.density),
             point.density,
-            np.abs(content - target),
+            np.abs(content - target) + np.abs(content / gamma - content),
+            point.density + stiffness * point.potential,
             content[work.patch.rim] != 0,
         )
         if spilled:
             raise PatchOutgrown
         if not np.isfinite(defect):
             raise StepFailed("the density is no longer finite")
-        if defect <= max(min(_TOLERANCE * peak, _STEP_TOLERANCE * shift), _ROUND_OFF * peak):
+        if defect <= max(min(_TOLERANCE * peak, _STEP_TOLERANCE * shift), _ROUND_OFF * cancelled):
             break
-        # A pass takes the pressure one layer of cells further, so many can be sound progress.
-        (pressurised,) = graph.total(point.a < 0.5)
-        stalled = 0 if pressurised > most_pressurised else stalled + 1
-        most_pressurised = max(pressurised, most_pressurised)
+        fronts.add(tuple(graph.total(point.a < 0.5, sigma > stiffness / 10)))
+        passes += 1
     else:
         raise StepFailed(f"the passes do not settle (the density is off by {defect:.1e})")
     return _conserved(work, old, grown, moved + tau * flux, gamma, point.density, point.potential)
+
+
+def _relinearised(
+    law: PressureLaw,
+    work: Workspace,
+    difference: BackwardDifference,
+    growth: Growth,
+    earlier: Linearised,
+    point: LawPoint,
+    kappa: Floats,
+) -> tuple[LawPoint, Linearised]:
+    """The growth's tangent at the new point, which is moved back if it passed a threshold."""
+    now = difference.linearised(growth, law.pressure(point.potential))
+    held = stopped_on_threshold(
+        work.graph, lambda pressure: difference.gamma(growth.rate(pressure)), earlier, now
+    )
+    if held is None:
+        return point, now
+    density = np.where(held == now.pressure, point.density, law.density(held))
+    point = project(law, density, (1 - 1 / law.m) * held * density, kappa)
+    return point, difference.linearised(growth, law.pressure(point.potential))
 
 
 def _conserved(

@@ -14,11 +14,16 @@ from femtumor.scheme.workspace import Workspace
 
 
 def linear_step(
-    law: PressureLaw, work: Workspace, old: Fields, dt: float, growth: Growth, relaxation: float
+    law: PressureLaw,
+    work: Workspace,
+    old: Fields,
+    euler: BackwardDifference,
+    growth: Growth,
+    relaxation: float,
 ) -> Fields:
     graph, volume = work.graph, work.operators.volume
     assert old.discrepancy is not None
-    euler = BackwardDifference(dt)
+    dt = euler.dt
     pressure = law.pressure(old.potential)
     driving = pressure + old.discrepancy  # uⁿ = −k∇ of this
 
@@ -28,7 +33,7 @@ def linear_step(
     stiffness = law.stiffness(
         old.density if law.m >= 2 else np.maximum(old.density, facet_density.max(axis=0))
     )
-    gamma, sigma = euler.linearised(growth, pressure)
+    _, gamma, sigma = euler.linearised(growth, pressure)
     a = 1 + stiffness * old.density * sigma
     source = a * driving + stiffness * old.density * (1 - gamma)
     work.prediction.begin_step(old.potential)
@@ -61,9 +66,9 @@ def linear_step(
     )
 
 
-def stability_number(law: PressureLaw, graph: CellGraph, old: Fields, new: Fields) -> float:
-    """m U Δt / h, measured as m times the largest relative change of the density."""
+def courant_number(graph: CellGraph, old: Fields, new: Fields) -> float:
+    """U Δt / h, measured as the largest relative change of the density."""
     nearby = graph.spread(np.maximum(old.density, new.density))
     # A thin tail has no pressure to spike.
     floor = 1e-2 * graph.largest(nearby)[0] + 1e-300
-    return law.m * graph.largest(np.abs(new.density - old.density) / np.maximum(nearby, floor))[0]
+    return graph.largest(np.abs(new.density - old.density) / np.maximum(nearby, floor))[0]

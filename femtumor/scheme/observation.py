@@ -65,7 +65,7 @@ def totals(stepper: Stepper, state: State) -> dict[str, float]:
     volume = stepper.work.operators.volume
     *integrals, empty = graph.total(
         *(values @ volume for values in integrands.values()),
-        np.int64(stepper.operators.graph.size - graph.size),
+        stepper.operators.graph.size - graph.size,
     )
     peak, potential = graph.largest(fields.density, fields.potential)
     least = 0.0 if empty else graph.comm.allreduce(float(fields.density.min(initial=np.inf)), min)

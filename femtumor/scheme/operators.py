@@ -37,8 +37,8 @@ class Operators:
     is_open: Mask
     conductance: Floats  # two-point flux per pressure difference, on each side
     # None where the mass matrix is lumped:
-    inverse_mass: Floats | None  # the consistent block's inverse: (sides, sides, cells)
-    half_conductance: Floats | None  # two-point, from the centroid to the facet
+    inverse_mass: Floats | None = None  # the consistent block's inverse: (sides, sides, cells)
+    half_conductance: Floats | None = None  # two-point, from the centroid to the facet
 
     @property
     def lumped(self) -> bool:
@@ -47,7 +47,7 @@ class Operators:
     def on(self, graph: CellGraph, take: Callable[[np.ndarray], np.ndarray]) -> "Operators":
         """The operators of a part of the mesh, walled in where it was cut out."""
         arrays = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
-        part = {name: array if array is None else take(array) for name, array in arrays.items()}
+        part = {name: take(array) for name, array in arrays.items() if array is not None}
         part["conductance"] = part["conductance"] * (graph.interior | part["is_open"])
         return Operators(graph, **part)
 

@@ -72,10 +72,12 @@ class FacetPrediction:
     def __init__(self, operators: Operators, presets: Presets, preset: str) -> None:
         self._operators, graph = operators, operators.graph
         self._owned = graph.leading & ~operators.is_open
-        count = np.count_nonzero(self._owned)
+        count = int(self._owned.sum())
         numbers = np.full(self._owned.shape, -1)
         # Cell by cell, so that neighbouring unknowns lie close in memory.
-        numbers.T[self._owned.T] = (graph.comm.exscan(count) or 0) + np.arange(count)
+        numbers.T[self._owned.T] = sum(graph.comm.allgather(count)[: graph.comm.rank]) + np.arange(
+            count
+        )
         numbers = np.maximum(numbers, graph.opposite(numbers))
         matrix = sparse_matrix(graph.comm, count, numbers[:, None], numbers[None, :])
         self.solver = Solver(presets, preset, matrix)

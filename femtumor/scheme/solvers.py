@@ -25,7 +25,6 @@ _MULTIGRID: Options = {
     **_GMRES,
     "pc_type": "gamg",
     "pc_gamg_threshold": 1e-3,  # cells without pressure stay out of the aggregates
-    "pc_gamg_reuse_interpolation": False,
     "pc_gamg_esteig_ksp_max_it": 5,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -121,10 +120,7 @@ class Solver:
         self.prefix = presets.prefix(preset)
         self._presets = presets
         self._preset = preset
-        self._ksp = PETSc.KSP().create(presets.comm)
-        self._ksp.setOptionsPrefix(self.prefix)
-        self._ksp.setOperators(matrix)
-        self._ksp.setFromOptions()
+        self._ksp = self._new_ksp()
         self._solution, self._right = matrix.createVecs()
         self._direct = self._ksp.getType() == "preonly"
         self._reusable = self._ksp.getPC().getType() == "gamg" and not self._direct
@@ -153,7 +149,18 @@ class Solver:
             )
         return norm * self._solution.array_r
 
+    def _new_ksp(self) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._presets.comm)
+        ksp.setOptionsPrefix(self.prefix)
+        ksp.setOperators(self.matrix)
+        ksp.setFromOptions()
+        return ksp
+
     def _attempt(self, reuse: bool) -> bool:
+        if self._reusable and not reuse:
+            # GAMG, set up again, would never take more levels than it had before.
+            self._ksp.destroy()
+            self._ksp = self._new_ksp()
         self._ksp.getPC().setReusePreconditioner(reuse)
         self._ksp.solve(self._right, self._solution)
         count = self._ksp.getIterationNumber()

@@ -1,10 +1,12 @@
 """One step of the whole model, of a given length: density, species and nutrient."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from femtumor._arrays import Floats
+from femtumor._errors import FemtumorError
 from femtumor.case import Case
 from femtumor.geometry.domain import Domain
 from femtumor.physics import species, tissue
@@ -42,7 +44,7 @@ class Stepper:
         mobility = tissue.mobility(case, domain, centres)
         is_open = tissue.open_facets(case, domain, graph.interior.shape)
         self.operators = assemble_operators(domain, graph, mobility, is_open)
-        self.enclosures = Enclosures(self.operators) if self.law.saturating else None
+        self.enclosures = Enclosures(self.law, self.operators, case.time.end)
         self.nutrient = None
         if case.nutrient is not None and case.nutrient.kind != "constant":
             self.nutrient = Nutrient(case.nutrient, domain, self.presets)
@@ -63,7 +65,7 @@ class Stepper:
             Patch(self.operators.graph, core, halo),
             self.operators,
             self._growth,
-            self.enclosures.components if self.enclosures else None,
+            self.enclosures.components,
             self.presets,
             self.case.time.scheme,
             self.case.species is not None,
@@ -75,6 +77,12 @@ class Stepper:
 
     def start(self, density: Floats) -> State:
         """The state at t = 0, from the density on the whole mesh."""
+        (peak,) = self.operators.graph.largest(density)
+        if not self.law.saturating and self.law.m * np.log10(peak) > 100:
+            raise FemtumorError(
+                f"The starting density reaches {peak:g}, whose pressure at model.m = "
+                f"{self.law.m:g} is above 1e100. Start from a density of about 1 or less."
+            )
         zero = np.zeros_like(density)
         moved = np.zeros(self.operators.conductance.shape)
         fields = Fields(density, self.law.potential(density), zero, zero, zero, moved)
@@ -99,9 +107,15 @@ class Stepper:
         if old.fractions is not None and old.fractions_change is not None:
             fractions = normalised(old.fractions + ahead * old.fractions_change)
         when = end - MARGIN * dt  # a switch at the step's end belongs to the next step
-        growth = self.growth(self.concentration(state, ahead), fractions, when)
+        growth_at = partial(self.growth, self.concentration(state, ahead), fractions)
+        growth = growth_at(when)
+        if self.work.growth.uses("t"):
+            pressure = self.law.pressure(old.potential)
+            difference = difference.following(lambda t: growth_at(t).rate(pressure), when)
         if self.case.time.scheme == "linear":
-            new = linear_step(self.law, self.work, old, dt, growth, self.case.time.relaxation)
+            new = linear_step(
+                self.law, self.work, old, difference, growth, self.case.time.relaxation
+            )
         else:
             settling = min(ahead, 1.0) if state.dt else 1.0
             new = iterated_step(self.law, self.work, old, difference, growth, settling)

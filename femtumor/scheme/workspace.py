@@ -21,7 +21,7 @@ class Workspace:
         patch: Patch,
         operators: Operators,
         growth: RegionalLaw,
-        components: Floats | None,
+        components: Floats,
         presets: Presets,
         scheme: str,
         with_species: bool,
@@ -31,7 +31,7 @@ class Workspace:
         self.graph = patch.graph
         self.operators = operators.on(patch.graph, patch.take)
         self.growth = growth.on(patch.take)
-        self.components = None if components is None else patch.take(components)
+        self.components = patch.take(components)
         self.prediction = prediction_for(self.operators, presets, scheme)
         self.species = SpeciesTransport(self.operators, presets) if with_species else None
 
