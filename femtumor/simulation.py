@@ -160,7 +160,7 @@ class Simulation:
         if out is not None:
             check_folder(out, comm, resume=resume, overwrite=overwrite, case=case)
         stored = comm.bcast(stored_domain(out) if out is not None and resume else None)
-        self._domain = build_domain(case.mesh, comm, stored)
+        self._domain = build_domain(case.mesh, comm, stored if case.mesh.dolfinx is None else None)
         self._stepper = stepper = Stepper(case, self._domain)
         self._note(self._discretisation())
         if stored is None:

@@ -85,10 +85,9 @@ class Presets:
             raise FemtumorError(
                 f"PETSc refuses the [solver] options {dict(self._options)}: {reason}"
             ) from None
-        database = PETSc.Options(solver.prefix)
         solver.destroy()
         for key in self._options:
-            if not largest(self.comm, database.used(key))[0]:
+            if not largest(self.comm, PETSc.Options().used(solver.prefix + key))[0]:
                 raise FemtumorError(
                     f"solver.{key} = {self._options[key]!r} has no effect: PETSc did not use it. "
                     "Check its spelling, and that it belongs to the chosen ksp_type and pc_type."

@@ -167,7 +167,9 @@ class Stepper:
         if self.work.species is None or fields.fractions is None or fields.fractions_change is None:
             return fields
         both = np.vstack([fields.fractions, fields.fractions_change])
-        both = self.work.species.extended(both, fields.density > 0)
+        # Whether a trace of density is there at all depends on round-off.
+        known = fields.density > 1e-12 * self.work.graph.largest(fields.density)[0]
+        both = self.work.species.extended(both, known)
         return replace(fields, fractions=both[:3], fractions_change=both[3:])
 
     def _with_species_advanced(self, before: State, after: State) -> State:
