@@ -21,11 +21,13 @@ from femtumor.geometry.domain import Domain
 # By dimension: how often a cell is halved, and the error, relative to its values, that stops that.
 DEPTH = {1: 12, 2: 4, 3: 2}
 TOLERANCE = {1: 1e-6, 2: 5e-4, 3: 2e-3}
-EVEN_POINTS = 128
+EVEN_POINTS = {1: 128, 2: 128, 3: 96}
 POINTS_AT_ONCE = 100_000
 # Coarse meshes can afford to halve every cell, which finds shapes that are smaller than one.
 CHEAP_PIECES = 50_000
-NEGLIGIBLE = 1e-20  # the far tail of a Gaussian is not worth refining
+# The least size that a function is taken to have, and that where it is positive throughout: the
+# tail of a Gaussian is steep, and not worth refining.
+NEGLIGIBLE, TAIL = 1e-20, 1e-3
 
 type Function = Callable[[Floats], Floats]
 type Hint = Callable[[Floats], Mask]
@@ -108,17 +110,19 @@ class _Sums:
             if level < self.depth:
                 self.add(cut.halved(self.rules.children), level + 1)
                 continue
-            for rest in cut.chunks(POINTS_AT_ONCE // EVEN_POINTS):
+            count = len(self.rules.even)
+            for rest in cut.chunks(POINTS_AT_ONCE // count):
                 x, values = self._sample(rest, self.rules.even)
-                self._accumulate(rest, x, values, np.full(EVEN_POINTS, 1 / EVEN_POINTS), level)
+                self._accumulate(rest, x, values, np.full(count, 1 / count), level)
 
     def _add_smooth(self, pieces: Pieces, level: int) -> Pieces:
         """Add the pieces that a Gauss rule resolves, and return the others."""
         x, values = self._sample(pieces, self.rules.points)
         pieces = pieces._replace(scales=np.maximum(pieces.scales, np.abs(values).max(axis=0)))
         if self.varies is None:
-            misfit = np.abs(self.rules.misfit @ (values / pieces.scales)).max(axis=0)
-            cut = misfit > TOLERANCE[self.dim] * 2**level
+            scales = np.maximum(pieces.scales, TAIL * (values.min(axis=0) > 0))
+            misfit = np.abs(self.rules.misfit @ values).max(axis=0)
+            cut = misfit > TOLERANCE[self.dim] * 2**level * scales
         else:
             cut = self.varies((pieces.maps @ self.rules.vertices.T).transpose(1, 2, 0))
         self._accumulate(pieces, x, values, self.rules.weights, level, ~cut)
@@ -167,7 +171,7 @@ def _rules(kind: str) -> Rules:
     points = _with_ones(np.vstack([gauss, probes + 1e-6 * (centre - probes)]))
     pairs = combinations_with_replacement(range(dim + 1), 2)
     quadratics = np.column_stack([points[:, i] * points[:, j] for i, j in pairs])
-    even, identity = even_points(EVEN_POINTS, dim), np.eye(dim)
+    even, identity = even_points(EVEN_POINTS[dim], dim), np.eye(dim)
     corners = np.array(list(product((0, 1), repeat=dim)))
     if is_simplex(len(vertices), dim):
         # The points of the cube with falling coordinates are a simplex, which the cube's own

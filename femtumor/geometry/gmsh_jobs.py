@@ -105,6 +105,7 @@ def msh(path: str, version: int) -> RawMesh:
 def remesh_surface(points: Floats, triangles: Integers, size: float, angle: float) -> RawMesh:
     """New triangles on a closed surface. Edges that bend by more than `angle` degrees stay."""
     _add_surface(points, triangles, 0)
+    gmsh.model.geo.synchronize()  # or Gmsh takes the model, and so any cell, to be of size 1
     gmsh.model.mesh.classifySurfaces(np.radians(angle), True, True, np.radians(angle))
     gmsh.model.mesh.createGeometry()
     limit_size(size)

@@ -6,6 +6,7 @@ on a damaged file, crash the run. Ctrl-C works while it meshes.
 
 import os
 import pickle
+import select
 import subprocess
 import sys
 import threading
@@ -14,6 +15,8 @@ from tempfile import TemporaryDirectory
 
 from femtumor._errors import FemtumorError
 from femtumor.geometry.raw import RawMesh
+
+ENDLESS_LOG = 20_000_000  # bytes
 
 
 class GmshError(FemtumorError):
@@ -52,7 +55,7 @@ def run_gmsh(job: str, *arguments: object) -> RawMesh:
 def serve() -> None:
     """The other process's side of `run_gmsh`."""
     folder = Path(sys.argv[1])
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=_watch, daemon=True).start()
     job, arguments = pickle.loads((folder / "job").read_bytes())
     try:
         answer: RawMesh | FemtumorError = _perform(job, arguments)
@@ -63,8 +66,12 @@ def serve() -> None:
     os._exit(0)  # freeing a large model cell by cell takes seconds
 
 
-def _end_with_parent() -> None:
-    os.read(sys.stdin.fileno(), 1)  # returns when the parent closes the pipe, or dies
+def _watch() -> None:
+    """End this process with its parent, or when Gmsh is caught in a loop, which its log shows."""
+    # The pipe becomes readable when the parent closes it, or dies.
+    while not select.select([sys.stdin], [], [], 0.1)[0]:
+        if os.fstat(sys.stdout.fileno()).st_size > ENDLESS_LOG:
+            break
     os._exit(1)
 
 
@@ -78,7 +85,7 @@ def _perform(job: str, arguments: tuple[object, ...]) -> RawMesh:
     from femtumor.geometry import gmsh_jobs
 
     gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.option.setNumber("General.Terminal", 1)
     gmsh.logger.start()
     try:
         return getattr(gmsh_jobs, job)(*arguments)

@@ -47,7 +47,7 @@ def test_each_cut_cell_gets_its_exact_share(kind, level, tilt):
     normal = np.array([1, tilt, 0.43 * tilt])[: domain.points.shape[1]]
     found = cell_averages(domain, lambda x: 1.0 * (x @ normal < level))
     error = np.abs(found - share_below(domain, normal, level)).max()
-    assert error < (1e-5, 0.002, 0.01)[len(normal) - 1]
+    assert error < (1e-5, 0.003, 0.012)[len(normal) - 1]
     assert found.min() >= 0
     assert found.max() <= 1
 

@@ -111,6 +111,7 @@ def test_a_body_in_no_group_is_left_out_with_a_warning(tmp_path, caplog):
         (SQUARE + "Line(5) = {1, 2", r"a\.geo', line \d+: syntax error"),
         (SQUARE + 'Include "gone.geo";', r"gone\.geo"),
         ('Include "a.geo";', "includes itself"),
+        ('For i In {1:1e9}\nPrintf("' + "on and " * 100 + '");\nEndFor', "Gmsh stopped"),
         ("// nothing", "defines no"),
         (SQUARE + "Delete { Surface{1}; }", "only lines"),
     ],
@@ -159,11 +160,11 @@ def stl(path, triangles, binary=True):
 UNIT = box(0, 1, 0, 1, 0, 1)
 
 
-@pytest.mark.parametrize("binary", [True, False])
-def test_size_governs_an_stl_and_its_edges_stay_sharp(binary, tmp_path):
-    untidy = [*UNIT[:5], *UNIT[5:, ::-1], UNIT[0], UNIT[0, [0, 0, 1]]]
-    domain = domain_of(stl(tmp_path / "é.STL", untidy, binary), size=0.15)
-    assert volumes(domain).sum() == pytest.approx(1)
+@pytest.mark.parametrize(("binary", "scale"), [(True, 1e3), (False, 1e-3)])
+def test_size_governs_an_stl_and_its_edges_stay_sharp(binary, scale, tmp_path):
+    untidy = scale * np.array([*UNIT[:5], *UNIT[5:, ::-1], UNIT[0], UNIT[0, [0, 0, 1]]])
+    domain = domain_of(stl(tmp_path / "é.STL", untidy, binary), size=0.15 * scale)
+    assert volumes(domain).sum() / scale**3 == pytest.approx(1)
     assert len(domain.cells) == pytest.approx(5 / 0.15**3, rel=0.3)
 
 
@@ -172,6 +173,16 @@ def test_a_fine_stl_is_coarsened(tmp_path):
     domain = domain_of(tmp_path / "a.stl", size=0.25)
     assert volumes(domain).sum() == pytest.approx(4 * pi / 3, rel=0.04)
     assert len(domain.cells) < 2500
+
+
+def test_a_scan_with_tiny_triangles_is_meshed_anew(tmp_path, caplog):
+    image = pyvista.ImageData(dimensions=(17, 17, 17), origin=(-8, -8, -8))
+    image["r"] = np.linalg.norm(image.points, axis=1)
+    image.contour([7.0001]).save(tmp_path / "a.stl")  # it passes just beside many grid points
+    domain = domain_of(tmp_path / "a.stl", size=2)
+    assert volumes(domain).sum() == pytest.approx(4 * pi / 3 * 7**3, rel=0.06)
+    assert len(domain.cells) < 1500
+    assert not caplog.text
 
 
 def test_stl_shells_are_bodies_or_cavities(tmp_path, caplog):

@@ -1,6 +1,7 @@
 """Closed STL surfaces, whose inside is meshed."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -79,8 +80,9 @@ def _remeshed(shell: Shell, size: float) -> Shell:
         raise GmshError("Gmsh cannot map a surface that touches itself.")
     angle = _feature_angle(shell)
     size = min(size, float(np.ptp(shell.points, axis=0).max()) / 2)
+    tidy = _without_specks(shell, size)
     for halvings in range(4):
-        raw = run_gmsh("remesh_surface", shell.points, shell.facets, size / 2**halvings, angle)
+        raw = run_gmsh("remesh_surface", tidy.points, tidy.facets, size / 2**halvings, angle)
         triangles = np.concatenate([block.nodes for block in raw.blocks if block.dim == 2])
         try:
             (new,) = closed_shells(raw.points, triangles)
@@ -91,10 +93,26 @@ def _remeshed(shell: Shell, size: float) -> Shell:
     raise GmshError("The surface loses its shape.")
 
 
+def _without_specks(shell: Shell, size: float) -> Shell:
+    """Collapse the tiny triangles of marching cubes, on which Gmsh cannot map a surface."""
+    x = shell.points[shell.facets]
+    usual = min(size, float(np.median(np.linalg.norm(x[:, 1] - x[:, 0], axis=1))))
+    for share in (0.1, 0.03, 0.01):
+        precision = share * usual / float(np.ptp(shell.points, axis=0).max())
+        survivor = merge_nodes(shell.points, np.arange(len(shell.points)), precision)
+        with suppress(FemtumorError, ValueError):
+            (tidy,) = closed_shells(shell.points, survivor[shell.facets])
+            if not tidy.is_pinched:
+                return tidy
+    return shell
+
+
 def _feature_angle(shell: Shell) -> float:
-    """On a scanned surface, which is flat nowhere, sharp edges are noise and not worth keeping."""
+    """A scan is flat nowhere, or is all voxel steps. Its sharp edges are not worth keeping."""
     x = shell.points[shell.facets]
     one, other = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])[shell.neighbours.T]
     bends = np.arctan2(np.linalg.norm(np.cross(one, other), axis=1), (one * other).sum(axis=1))
     is_scan = len(x) > 200 and np.mean(bends < np.radians(0.01)) < 0.05
-    return 180 if is_scan else SHARP
+    lengths = np.linalg.norm(x - np.roll(x, 1, axis=1), axis=2)
+    is_stepped = len(x) > 2000 and lengths.max() < 5 * lengths.min() and np.mean(bends > 1.5) > 0.1
+    return 180 if is_scan or is_stepped else SHARP
