@@ -38,10 +38,12 @@ class Scales:
         resolution = (count / peak) ** (-1 / len(operators.offsets))
         return cls(mass, widths / count, min(resolution, 0.1), fastest)
 
-    @property
-    def displacement(self) -> float:
-        """The error that one step may make in the mean displacement of cells."""
-        return _DISPLACEMENT * self.width * self.resolution
+    def displacement(self, m: float) -> float:
+        """The error that one step may make in the mean displacement of cells.
+
+        The pressure forgets such errors at a rate in proportion to m, so small m allows less.
+        """
+        return _DISPLACEMENT * min(m / 40, 1) * self.width * self.resolution
 
     @property
     def growth_change(self) -> float:
@@ -53,14 +55,20 @@ class Scales:
         return MOST_GROWTH / self.fastest_growth if self.fastest_growth else math.inf
 
 
-def first_step(operators: Operators, fields: Fields, scales: Scales) -> float:
+def first_step(m: float, operators: Operators, fields: Fields, scales: Scales) -> float:
     flux = operators.two_point_flux(fields.potential)
     (motion,) = operators.graph.total(np.abs(flux) * operators.reach)
-    return scales.displacement * scales.mass / motion if motion else math.inf
+    return scales.displacement(m) * scales.mass / motion if motion else math.inf
 
 
 def accuracy_factor(
-    operators: Operators, old: Fields, new: Fields, scales: Scales, dt: float, earlier_dt: float
+    m: float,
+    operators: Operators,
+    old: Fields,
+    new: Fields,
+    scales: Scales,
+    dt: float,
+    earlier_dt: float,
 ) -> float:
     """The factor on the step just taken that would have used up its allowance of error."""
     expected = old.moved * (dt / earlier_dt if earlier_dt else 0)
@@ -70,7 +78,7 @@ def accuracy_factor(
         np.abs(expected) * operators.reach,
         np.abs(new.growth - old.growth) * np.minimum(old.density, new.density) * operators.volume,
     )
-    allowance = scales.displacement * scales.mass
+    allowance = scales.displacement(m) * scales.mass
     used = max(surprise / allowance, dt * growth_change / scales.mass / scales.growth_change)
     factor = 1 / math.sqrt(used + 1e-300)
     # At large m the pressure can fall steeply while the cells hardly move, and it is a result too.

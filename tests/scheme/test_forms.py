@@ -1,0 +1,109 @@
+"""The reduced solvers give what DOLFINx gets by assembling the whole mixed form."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+import femtumor
+from femtumor.scheme import prediction, transport
+from femtumor.scheme.assembly import cell_dofs, compiled, flux_space, radial_weight
+from verification.tools import cube, dolfinx_mesh, line, radii, square
+
+
+def sheared(settings):
+    result = dolfinx_mesh(settings)
+    result.geometry.x[:, 0] += 0.6 * result.geometry.x[:, 1]
+    return result
+
+
+MESHES = {
+    "interval": (lambda: line(1, 0.2), True),
+    "spherical": (lambda: radii(3, 1, 0.1), True),
+    "triangles": (lambda: square(0.4, 1), True),
+    "rectangles": (lambda: square(0.3, 1, cells="quadrilateral"), True),
+    "boxes": (lambda: cube(0.6, 1, cells="hexahedron"), True),
+    "sheared triangles": (lambda: sheared(square(0.4, 1)), False),
+    "parallelograms": (lambda: sheared(square(0.3, 1, cells="quadrilateral")), False),
+    "parallelepipeds": (lambda: sheared(cube(0.6, 1, cells="hexahedron")), False),
+    "tetrahedra": (lambda: cube(0.8, 1), False),
+}
+
+
+def circumcentres(corners):
+    edges = corners[:, 1:] - corners[:, :1]
+    return corners[:, 0] + (np.linalg.pinv(edges) @ (edges**2).sum(axis=2)[..., None] / 2)[..., 0]
+
+
+@pytest.mark.parametrize("name", MESHES)
+def test_prediction_solves_its_form(name):
+    make, lumped = MESHES[name]
+    has_open_side = name != "spherical"
+    case = femtumor.Case(
+        mesh=make(),
+        model={"m": 3, "mobility": "2 + x / 4"},
+        initial={"density": 1},
+        boundaries={"boundary": {"kind": "open" if has_open_side else "wall"}},
+        time={"end": 1},
+        solver={"ksp_rtol": 1e-13},
+    )
+    simulation = femtumor.Simulation(case, progress=False)
+    domain, stepper, grid = simulation._domain, simulation._stepper, simulation.mesh
+    operators, dim = stepper.operators, grid.topology.dim
+    assert operators.lumped == lumped
+
+    random = np.random.default_rng(0)
+    a, b, source, guess = random.uniform(0.5, 2, (4, operators.graph.size))
+    a[::3], b[1::3] = 0, 0  # saturated cells, and cells without pressure
+    solver = prediction.prediction_for(operators, stepper.presets, "linear")
+    solver.begin_step(np.ones_like(a))
+    facet_density = 3 + stepper.centres[:, 0] + operators.offsets[0]
+    pressure, flux = solver.solve(a, b, source, guess, facet_density)
+
+    fluxes, scalars = flux_space(grid, broken=False), fem.functionspace(grid, ("DG", 0))
+    cells = cell_dofs(scalars)[0]
+
+    def by_cell(values):
+        function = fem.Function(scalars)
+        function.x.array[cells] = values
+        return function
+
+    both = ufl.MixedFunctionSpace(fluxes, scalars)
+    (u, p), (v, w) = ufl.TrialFunctions(both), ufl.TestFunctions(both)
+    x, n = ufl.SpatialCoordinate(grid), ufl.FacetNormal(grid)
+    weight = ufl.as_ufl(radial_weight(x[0], domain.radial_power))
+    k = by_cell(2 + stepper.centres[:, 0] / 4)
+    given = {"a": by_cell(a), "b": by_cell(b), "facet_density": 3 + x[0], "weight": weight}
+    form = prediction.form(u, p, v, w, mobility=1e300 if lumped else k, source=0, **given)
+    if lumped:
+        centre = ufl.as_vector([*map(by_cell, circumcentres(domain.points[domain.cells]).T)])
+        mass = ufl.dot(x - centre, n) / k * ufl.dot(u, n) * ufl.dot(v, n) * weight
+        form += (mass("+") + mass("-")) * ufl.dS + mass * ufl.ds
+    matrix = sparse.block_array(
+        [
+            [fem.assemble_matrix(compiled(block, grid)).to_scipy() for block in row]
+            for row in ufl.extract_blocks(form)
+        ],
+        format="csr",
+    )
+    load = fem.assemble_vector(compiled(by_cell(source) * w * weight * ufl.dx, grid)).array
+    unknown = np.arange(matrix.shape[0])
+    if not has_open_side:
+        grid.topology.create_connectivity(dim - 1, dim)
+        walls = fem.locate_dofs_topological(
+            fluxes, dim - 1, mesh.exterior_facet_indices(grid.topology)
+        )
+        unknown = np.setdiff1d(unknown, walls)
+    solution, first = np.zeros(matrix.shape[0]), matrix.shape[0] - load.size
+    solution[unknown] = spsolve(matrix[unknown][:, unknown], np.r_[np.zeros(first), load][unknown])
+    assert pressure == pytest.approx(solution[first:][cells], rel=1e-8, abs=1e-10)
+
+    velocity = fem.Function(fluxes)
+    velocity.x.array[:] = solution[:first]
+    after = by_cell(transport.transported(source, 0.1 * flux, operators.volume))
+    residual = transport.form(
+        after, by_cell(source), velocity, ufl.TestFunction(scalars), 0.1, weight
+    )
+    assert np.abs(fem.assemble_vector(compiled(residual, grid)).array).max() < 1e-9

@@ -1,0 +1,138 @@
+"""Every demo, as a user runs it, on a coarse mesh."""
+
+import csv
+
+import numpy as np
+import pytest
+from launching import ROOT, python
+from PIL import Image
+
+from femtumor import Results
+from femtumor.exact import Annulus
+from verification.nutrients import SLAB_MASSES, SPECIES_MASSES
+
+
+def table(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+def mass(folder):
+    return Results(folder).diagnostics["mass"]
+
+
+def flower2d(out):
+    assert mass(out)[-1] == pytest.approx(7.8346, rel=0.01)
+    assert Results(out).times == [0, 1, 2]
+
+
+def two_squares2d(out):
+    assert mass(out)[-1] == pytest.approx(0.99 * 0.65 * np.e**2, rel=0.01)
+    assert Results(out).front().connectivity()["RegionId"].max() == 0
+
+
+def barenblatt(out):
+    errors = np.reshape([float(row["error"]) for row in table(out / "errors.csv")], (4, 3))
+    assert np.all(errors[:, 2] < errors[:, 0] / 3)
+
+
+def slabs(out):
+    for kind, expected in SLAB_MASSES.items():
+        assert mass(out / kind)[-1] == pytest.approx(expected, rel=0.005)
+
+
+def annuli(out):
+    for name in ("one_radial", "one_plane"):
+        radii = np.linalg.norm(Results(out / name).front().points, axis=1)
+        found = radii[radii < 0.7].mean(), radii[radii > 0.7].mean()
+        assert found == pytest.approx(Annulus(0.6, 1).radii(0.8), abs=0.04)
+
+
+def species(out):
+    for number, expected in enumerate(SPECIES_MASSES.values(), start=1):
+        columns = Results(out / f"run{number}_pressure").diagnostics
+        found = [columns[name][-1] for name in ("proliferating", "quiescent", "dead")]
+        assert found == pytest.approx(expected, rel=0.02)
+
+
+def discrepancy(out):
+    sizes = [float(row["discrepancy"]) for row in table(out / "discrepancy.csv")]
+    assert sizes == sorted(sizes, reverse=True)
+    assert sizes[-1] < 1e-10 < sizes[-2]
+
+
+def cost_against_m(out):
+    solves = {(row["scheme"], row["m"]): float(row["solves"]) for row in table(out / "cost.csv")}
+    assert solves["linear", "300"] > 5 * solves["linear", "30"]
+    assert solves["iterated", "inf"] < 1.3 * solves["iterated", "100"]
+
+
+def spheroid3d(out):
+    ball = Results(out / "ball")
+    assert mass(out / "ball")[-1] == pytest.approx(mass(out / "radial")[-1], rel=0.1)
+    assert ball.field("density")[np.linalg.norm(ball.centres, axis=1) < 0.5].max() < 0.9
+
+
+def fingering(out):
+    in_vivo, in_vitro = (float(row["rate"]) for row in table(out / "rates.csv"))
+    assert in_vivo == pytest.approx(0.0055, rel=0.3)
+    assert in_vitro == pytest.approx(-0.134, rel=0.3)
+
+
+def segmented_tumour(out):
+    assert np.log(mass(out)[-1] / mass(out)[0]) == pytest.approx(3 - 2.5 * 0.5, abs=1e-8)
+
+
+def grows_exponentially_unless_it_leaves(out):
+    results = Results(out)
+    share = mass(out) / mass(out)[0] / np.exp(results.diagnostics["time"])
+    assert share[results.diagnostics["time"] < 0.5] == pytest.approx(1, abs=1e-10)
+    assert np.all(np.diff(share) < 1e-10)
+
+
+def two_tissues(out):
+    grows_exponentially_unless_it_leaves(out)
+    results = Results(out)
+    cells = results.field("density") * results.volumes
+    soft, dense = (
+        cells[results.field("region") == n].sum() for n in np.unique(results.field("region"))
+    )
+    assert soft > 2 * dense
+
+
+def obstacles(out):
+    assert mass(out)[-1] > 2 * mass(out)[0]
+    assert Results(out).diagnostics["min_density"].min() >= 0
+
+
+DEMOS = {
+    "flower2d": (0.12, flower2d),
+    "two_squares2d": (0.12, two_squares2d),
+    "barenblatt": (1 / 32, barenblatt),
+    "slabs": (0.1, slabs),
+    "annuli": (0.03, annuli),
+    "species": (0.15, species),
+    "discrepancy": (0.1, discrepancy),
+    "cost_against_m": (0.25, cost_against_m),
+    "spheroid3d": (0.6, spheroid3d),
+    "fingering": (0.025, fingering),
+    "segmented_tumour": (0.25, segmented_tumour),
+    "duct": (0.12, grows_exponentially_unless_it_leaves),
+    "obstacles": (0.15, obstacles),
+    "two_tissues": (0.15, two_tissues),
+    "organ": (0.25, grows_exponentially_unless_it_leaves),
+}
+
+
+@pytest.mark.parametrize("name", sorted({p.stem for p in ROOT.glob("demos/*.py")} - {"common"}))
+def test_demo(name, tmp_path):
+    size, check = DEMOS[name]
+    ranks = 2 if name in ("flower2d", "slabs", "segmented_tumour") else 1
+    done = python(ROOT / "demos" / f"{name}.py", "--out", tmp_path, "--size", size, ranks=ranks)
+    check(tmp_path)
+    pictures = list(tmp_path.rglob("*.png"))
+    assert pictures
+    for path in pictures:
+        assert str(path) in done.stdout
+        with Image.open(path) as picture:
+            assert np.asarray(picture.convert("L")).std() > 5

@@ -1,0 +1,1 @@
+"""Runs against right answers. The tests assert on them, and docs/verification.md lists them."""

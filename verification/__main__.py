@@ -1,0 +1,124 @@
+"""Run every case, and rewrite the table in docs/verification.md."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from verification import fronts, nutrients, shapes
+from verification.tools import cube, graded_square, order, radii, square, squeezed_square
+
+PAGE = Path(__file__).parent.parent / "docs" / "verification.md"
+HEADER = "| case | mesh | reference | error | order |\n| --- | --- | --- | --- | --- |\n"
+SIZES = (0.16, 0.08, 0.04)
+
+
+def percent(error):
+    return f"{100 * error:#.2g} %".replace(". ", " ")
+
+
+def named(m):
+    return f"m = {m:g}".replace("inf", "∞")
+
+
+def refined(case, cells, mesh, m, sizes=SIZES, axes=(1, 0.5), **time):
+    errors = np.array([shapes.ellipsoid(m, mesh(size), axes, **time) for size in sizes])
+    figures = "ρ {}, p {}".format(*map(percent, errors[-1]))
+    where = f"{cells}, h = {sizes[0]} to {sizes[-1]}"
+    return f"{case}, {named(m)}", where, "exact", figures, f"{order(sizes, errors[:, 0]):.2f}"
+
+
+def constant_growth(folder):
+    for m in (1.5, 3, 80, 1000, np.inf):
+        yield refined("ellipse", "triangles", square, m)
+    for m in (3, 40):
+        yield refined("ellipse, linear scheme", "triangles", square, m, scheme="linear")
+    for m in (3, np.inf):
+        yield refined("ellipse", "squares", lambda h: square(h, cells="quadrilateral"), m)
+        yield refined("ellipse", "triangles squeezed 3:1", squeezed_square, m)
+        yield refined(
+            "ellipse",
+            "triangles graded 10:1",
+            lambda h: graded_square(h, folder),
+            m,
+            (*SIZES, 0.02),
+        )
+    solid = {"sizes": (0.2, 0.14), "axes": (0.9, 0.6, 0.5)}
+    for m in (80, np.inf):
+        yield refined("ellipsoid", "tetrahedra", lambda h: {**shapes.BALL, "size": h}, m, **solid)
+    solid["sizes"] = (0.2, 0.1, 0.05)
+    yield refined("ellipsoid", "cubes", lambda h: cube(h, cells="hexahedron"), np.inf, **solid)
+    for name, start, times in [
+        ("flower", shapes.flower, (1, 2)),
+        ("annulus that closes", shapes.ring, (1.2,)),
+        ("two discs that merge", shapes.two_discs, (1.2,)),
+    ]:
+        errors, _ = shapes.against_obstacle(start, times, 0.05)
+        case = f"{name}, m = ∞, t = {' and '.join(map(str, times))}"
+        yield (
+            case,
+            "triangles, h = 0.05",
+            "obstacle problem",
+            "ρ " + ", ".join(map(percent, errors)),
+        )
+    for name, rings, end in [
+        ("one annulus", [(0.6, 1)], 0.8),
+        ("two annuli", [(0.6, 0.9), (1.5, 1.8)], 0.6),
+    ]:
+        error = shapes.annuli(rings, end, 0.0125)
+        yield f"{name}, m = ∞", "radial, h = 0.0125", "exact", f"radii {percent(error)}"
+
+
+def one_dimension():
+    for m, published in fronts.BARENBLATT_ERRORS.items():
+        errors = np.array([fronts.barenblatt(m, grid) for grid in fronts.BARENBLATT_GRIDS])
+        figures = f"{errors[-1]:.1e}; at most {(errors / published).max():.2f} × finite differences"
+        slope = f"{-order(fronts.BARENBLATT_GRIDS, errors):.2f}"
+        yield f"Barenblatt, linear scheme, m = {m}", "h = 1/16 to 1/256", "exact", figures, slope
+    for m in (3, 80, np.inf):
+        figures = "speed {}, p {}".format(*map(percent, fronts.travelling_wave(m, 0.025)))
+        yield f"travelling wave, {named(m)}", "h = 0.025", "exact", figures
+    error = fronts.inhibited_slab(3, 0.025)
+    yield "slab, G = 1 − p, R = 3, m = ∞", "h = 0.025", "exact", f"max p {percent(error)}"
+    error = fronts.two_layers(radii(1, 2, 0.025))
+    yield "slab, mobilities 1 and 0.1, m = ∞", "h = 0.025", "exact", f"p {percent(error)}"
+
+
+def fed_growth(folder):
+    for kind, mass in nutrients.SLAB_MASSES.items():
+        name = kind.replace("_", " ")
+        error = percent(abs(nutrients.slab_mass(kind, 0.025) / mass - 1))
+        yield f"slab {name}, m = 80", "h = 0.025", f"mass {mass}", f"mass {error}"
+        errors = [nutrients.round_speed(kind, dim, radii(dim, 7, 0.025)) for dim in (1, 2, 3)]
+        figures = "speed " + ", ".join(map(percent, errors))
+        yield f"round tumour {name}, m = ∞", "radial in 1D, 2D, 3D, h = 0.025", "exact", figures
+        for dim, cells, size in ((2, "triangles", 0.05), (3, "tetrahedra", 0.14)):
+            error = nutrients.round_speed(kind, dim, nutrients.surroundings(dim, size, folder))
+            where = f"{cells}, h = {size}"
+            yield f"round tumour {name}, m = ∞", where, "exact", f"speed {percent(error)}"
+        masses = nutrients.SPECIES_MASSES[kind]
+        error = percent(np.abs(nutrients.species_masses(kind, 0.04) / masses - 1).max())
+        reference = "masses " + ", ".join(f"{mass:.3f}" for mass in masses)
+        yield f"three species {name}, m = 80", "h = 0.04", reference, f"masses {error}"
+    for dim, radius in nutrients.NECROSIS_RADII.items():
+        error = percent(abs(nutrients.necrosis_radius(dim, 0.025) / radius - 1))
+        yield (
+            f"onset of necrosis in {dim}D, m = ∞",
+            "radial, h = 0.025",
+            f"R = {radius}",
+            f"R {error}",
+        )
+
+
+def main():
+    table = HEADER
+    with TemporaryDirectory() as name:
+        for rows in (constant_growth(Path(name)), one_dimension(), fed_growth(Path(name))):
+            for row in rows:
+                text = "| " + " | ".join([*row, ""][:5]) + " |\n"
+                print(text, end="", flush=True)
+                table += text
+    PAGE.write_text(PAGE.read_text("utf-8").split(HEADER)[0] + table, "utf-8")
+
+
+main()
