@@ -15,7 +15,6 @@ dependencies:
   - python-gmsh>=4.13
   - h5py>=3.11
   - matplotlib-base>=3.9
-  - meshio>=5.3.5
   - mpi4py>=4
   - nibabel>=5.3
   - numpy>=2

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from femtumor.case import Case
 from femtumor.scheme.operators import Operators
 from femtumor.scheme.state import Fields
 
@@ -38,12 +39,14 @@ class Scales:
         resolution = (count / peak) ** (-1 / len(operators.offsets))
         return cls(mass, widths / count, min(resolution, 0.1), fastest)
 
-    def displacement(self, m: float) -> float:
+    def displacement(self, case: Case) -> float:
         """The error that one step may make in the mean displacement of cells.
 
         The pressure forgets such errors at a rate in proportion to m, so small m allows less.
         """
-        return _DISPLACEMENT * min(m / 40, 1) * self.width * self.resolution
+        allowance = _DISPLACEMENT * min(case.model.m / 40, 1) * self.width * self.resolution
+        first_order = case.time.scheme == "linear"
+        return allowance * max(2 * self.resolution, 0.03) if first_order else allowance
 
     @property
     def growth_change(self) -> float:
@@ -55,14 +58,14 @@ class Scales:
         return MOST_GROWTH / self.fastest_growth if self.fastest_growth else math.inf
 
 
-def first_step(m: float, operators: Operators, fields: Fields, scales: Scales) -> float:
+def first_step(case: Case, operators: Operators, fields: Fields, scales: Scales) -> float:
     flux = operators.two_point_flux(fields.potential)
     (motion,) = operators.graph.total(np.abs(flux) * operators.reach)
-    return scales.displacement(m) * scales.mass / motion if motion else math.inf
+    return scales.displacement(case) * scales.mass / motion if motion else math.inf
 
 
 def accuracy_factor(
-    m: float,
+    case: Case,
     operators: Operators,
     old: Fields,
     new: Fields,
@@ -78,7 +81,7 @@ def accuracy_factor(
         np.abs(expected) * operators.reach,
         np.abs(new.growth - old.growth) * np.minimum(old.density, new.density) * operators.volume,
     )
-    allowance = scales.displacement(m) * scales.mass
+    allowance = scales.displacement(case) * scales.mass
     used = max(surprise / allowance, dt * growth_change / scales.mass / scales.growth_change)
     factor = 1 / math.sqrt(used + 1e-300)
     # At large m the pressure can fall steeply while the cells hardly move, and it is a result too.

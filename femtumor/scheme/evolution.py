@@ -83,7 +83,7 @@ class Evolution:
         operators, fields = self.stepper.work.operators, self.state.fields
         scales = Scales.of(operators, fields)
         proposal = self.state.next_dt or control.first_step(
-            self.stepper.law.m, operators, fields, scales
+            self.stepper.case, operators, fields, scales
         )
         proposal = control.rung(min(proposal, scales.longest_step, longest))
         failures = 0
@@ -212,7 +212,7 @@ class Evolution:
         stepper, old = self.stepper, self.state
         work, nutrient = stepper.work, stepper.case.nutrient
         factor = control.accuracy_factor(
-            stepper.law.m, work.operators, old.fields, new.fields, scales, new.dt, old.dt
+            stepper.case, work.operators, old.fields, new.fields, scales, new.dt, old.dt
         )
         if self._settings.scheme == "linear":
             number = (stepper.law.m + 4) * courant_number(work.graph, old.fields, new.fields)

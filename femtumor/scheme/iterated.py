@@ -32,6 +32,7 @@ def iterated_step(
     difference: BackwardDifference,
     growth: Growth,
     settling: float,
+    step_tolerance: float = _STEP_TOLERANCE,
 ) -> Fields:
     """One step. It removes the share `settling` of the last step's defect."""
     graph, volume, tau = work.graph, work.operators.volume, difference.tau
@@ -81,7 +82,7 @@ def iterated_step(
             raise PatchOutgrown
         if not np.isfinite(defect):
             raise StepFailed("the density is no longer finite")
-        if defect <= max(min(_TOLERANCE * peak, _STEP_TOLERANCE * shift), _ROUND_OFF * cancelled):
+        if defect <= max(min(_TOLERANCE * peak, step_tolerance * shift), _ROUND_OFF * cancelled):
             break
         fronts.add(tuple(graph.total(point.a < 0.5, sigma > stiffness / 10)))
         passes += 1

@@ -1,9 +1,19 @@
 """The cells that a step works on: the tumour and a halo, dealt out evenly to all ranks."""
 
 import numpy as np
+from mpi4py import MPI
 
-from femtumor._arrays import Mask
+from femtumor._arrays import Integers, Mask
 from femtumor.scheme.graph import CellGraph
+
+_CORE_COST = 3  # of a tumour cell; a halo cell, which has no pressure to solve for, costs 1
+
+
+def _equal_shares(comm: MPI.Comm, costs: Integers) -> Integers:
+    """Where to cut the list of all ranks' cells, for each rank to get the same cost."""
+    before = np.cumsum([0, *comm.allgather(costs.sum())])
+    goals = np.arange(comm.size + 1) * before[-1] // comm.size
+    return comm.allreduce(np.searchsorted(before[comm.rank] + costs.cumsum(), goals, side="right"))
 
 
 class Patch:
@@ -21,7 +31,7 @@ class Patch:
 
         # Cells keep their order, so each rank's share is a few runs of other ranks' cells.
         held = np.cumsum([0, *comm.allgather(self._chosen.size)])
-        dealt = np.arange(comm.size + 1) * held[-1] // comm.size
+        dealt = _equal_shares(comm, np.where(core[self._chosen], _CORE_COST, 1))
         self._sent = np.diff(np.clip(dealt, held[comm.rank], held[comm.rank + 1]))
         self._received = np.diff(np.clip(held, dealt[comm.rank], dealt[comm.rank + 1]))
 

@@ -16,7 +16,7 @@ from femtumor.scheme.graph import CellGraph
 type Options = Mapping[str, str | int | float | bool]
 
 _GMRES: Options = {
-    "ksp_type": "gmres",
+    "ksp_type": "fgmres",  # saves the plain form's last application of the preconditioner
     "ksp_norm_type": "unpreconditioned",
     "ksp_atol": 1e-100,
     "ksp_max_it": 300,
@@ -39,7 +39,7 @@ PRESETS: Mapping[str, Options] = {
     "species": {**_GMRES, "pc_type": "bjacobi", "ksp_rtol": 1e-8},
 }
 # A multigrid set-up costs about as much as this many iterations.
-_SET_UP_COST = 15
+_SET_UP_COST = 40
 
 
 class SolveFailed(Exception):
