@@ -23,4 +23,4 @@ verification: setup
 
 bench:
 	@bash scripts/setup.sh bench
-	$(BIN)/python benchmarks/run.py
+	$(BIN)/python -m benchmarks.run

@@ -1,7 +1,5 @@
 """The paper's slabs in vitro and in vivo (m = 80, G = c), against the Hele-Shaw limit."""
 
-from functools import partial
-
 from common import Demo, panels, profile
 
 import femtumor
@@ -15,7 +13,7 @@ for kind, row in zip(("in_vitro", "in_vivo"), rows, strict=True):
         mesh={"shape": "interval", "bounds": [[-5, 5]], "size": demo.size},
         model={"m": 80, "growth": "c"},
         nutrient={"kind": kind},
-        initial={"pressure": lambda x, pressure=partial(limit.pressure, t=0): pressure(x)},
+        initial={"pressure": lambda x, limit=limit: limit.pressure(x, t=0)},
         time={"end": 1.875},
         output={"every": 0.625},
     )

@@ -114,7 +114,7 @@ DEMOS = {
     "species": (0.15, species),
     "discrepancy": (0.1, discrepancy),
     "cost_against_m": (0.25, cost_against_m),
-    "spheroid3d": (0.6, spheroid3d),
+    "spheroid3d": (0.45, spheroid3d),
     "fingering": (0.025, fingering),
     "segmented_tumour": (0.25, segmented_tumour),
     "duct": (0.12, grows_exponentially_unless_it_leaves),

@@ -1,6 +1,7 @@
 """The process that `Results.plot` starts: FOLDER FIELDS GROWTH [ANIMATION]."""
 
 import io
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -59,7 +60,13 @@ def _save(figure: Figure, path: Path) -> None:
     content = io.BytesIO()
     kind = path.suffix[1:].lower()
     if kind == "png":
-        figure.savefig(content, format=kind, dpi=DPI, metadata={"Software": SIGNATURE})
+        figure.savefig(
+            content,
+            format=kind,
+            dpi=DPI,
+            metadata={"Software": SIGNATURE},
+            pil_kwargs={"compress_level": 3},
+        )
     else:
         figure.savefig(content, format=kind, dpi=DPI)
     replace_file(path, content.getvalue())
@@ -98,3 +105,4 @@ if __name__ == "__main__":
     except FemtumorError as error:
         print(error)
         sys.exit(REFUSED)
+    os._exit(0)  # all is written, and unloading VTK would take a tenth of the time

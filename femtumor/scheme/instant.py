@@ -20,7 +20,9 @@ def instant_pressure(law: PressureLaw, work: Workspace, fields: Fields, growth: 
     fastest = Scales.of(work.operators, fields).fastest_growth
     moment = BackwardDifference(1e-6 / (fastest or 1))
     with work.using(ending_at_front(work.operators, fields)) as exact:
-        return iterated_step(law, exact, fields, moment, growth, settling=0, step_tolerance=1e-6).potential
+        return iterated_step(
+            law, exact, fields, moment, growth, settling=0, step_tolerance=1e-6
+        ).potential
 
 
 def ending_at_front(operators: Operators, fields: Fields) -> Operators:

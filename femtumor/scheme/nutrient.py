@@ -3,7 +3,6 @@
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem.petsc import assemble_matrix
 from ufl.core.expr import Expr
 
 from femtumor._arrays import Floats
@@ -30,6 +29,8 @@ class Nutrient:
     """Solves for the deficit c_B − c, which is zero outside the tumour in vitro."""
 
     def __init__(self, settings: NutrientSettings, domain: Domain, presets: Presets) -> None:
+        from dolfinx.fem.petsc import assemble_matrix  # slow to import
+
         self._settings, mesh = settings, domain.mesh
         space = fem.functionspace(mesh, ("Lagrange", 1))
         broken = fem.functionspace(mesh, ("DG", 1))

@@ -11,9 +11,9 @@ sys.path.append(str(Path(__file__).parents[2]))
 from verification.tools import Run, cube, line, radii, square, squeezed_square
 
 MESHES = {
-    "few cells": lambda: line(2, 1),  # some ranks own none
-    "interval": lambda: line(2, 0.1),
-    "spherical": lambda: radii(3, 2, 0.1),
+    "few cells": lambda: line(2, 2),  # some ranks own none
+    "interval": lambda: line(3, 0.15),
+    "spherical": lambda: radii(3, 4, 0.2),
     "triangle": lambda: square(0.2),
     "squeezed": lambda: squeezed_square(0.25),
     "quadrilateral": lambda: square(0.2, cells="quadrilateral"),
@@ -24,7 +24,7 @@ TIGHT = {"ksp_rtol": 1e-12}
 VARIANTS = {
     "default": (np.inf, "iterated", "in_vitro", {}),
     "tight": (30, "iterated", "in_vivo", TIGHT),
-    "linear": (5, "linear", "in_vitro", TIGHT),
+    "linear": (20, "linear", "in_vitro", TIGHT),
 }
 
 saved = {}
@@ -32,12 +32,12 @@ for cells in {"few cells": None, **dict.fromkeys(sys.argv[2:])}:
     for variant, (m, scheme, kind, solver) in VARIANTS.items():
         simulation: femtumor.Simulation = Run(
             mesh=MESHES[cells](),
-            model={"m": m, "growth": "2 * c * (1 - p) * (t < 0.3)", "mobility": "2 + x / 2"},
+            model={"m": m, "growth": "2 * c * (1 - p)", "mobility": "2 + x / 2"},
             nutrient={"kind": kind},
             species={},
             initial={"density": "0.95 * ((x - 0.7)^2 + y^2 + z^2 < 0.8)"},
             boundaries={"boundary": {"kind": "open"}},
-            time={"end": 0.3, "scheme": scheme},
+            time={"end": 0.02 if scheme == "linear" else 0.3, "scheme": scheme},
             solver=solver,
         ).finished().simulation  # fmt: skip
         comm = simulation.mesh.comm

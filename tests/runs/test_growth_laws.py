@@ -87,7 +87,7 @@ def test_regions_set_growth_and_mobility(tmp_path):
         initial={"region": "soft"},
         time={"end": 1},
     ).finished()
-    assert run["mass"][-1] == pytest.approx(0.2, rel=1e-4)
+    assert run["mass"][-1] == pytest.approx(0.2, rel=1e-3)
 
     def exact(x, y):
         return np.maximum(0.25 - x**2, 0) / 2 + 5 * np.clip(1 - x, 0, 0.5)

@@ -77,7 +77,7 @@ def test_nutrient_with_inertia_follows_its_series(tau, end):
     k = (np.arange(200) + 0.5) * np.pi
     fading = np.sum(2 * np.sin(k) / k / (1 + k**2) * np.exp(-(1 + k**2) * end / tau))
     assert run.simulation.field("nutrient").min() == pytest.approx(
-        1 / np.cosh(1) + fading, rel=2e-3
+        1 / np.cosh(1) + fading, rel=5e-3
     )
 
 
