@@ -31,6 +31,7 @@ class Evolution:
         self._settings = stepper.case.time
         self._reach = self._advance = 0.0  # into the halo, and by the last step, in layers
         self._warned = False
+        self._solver_failures = 0.0  # a solver that only manages tiny steps must not crawl on
         if state.time == 0:
             self.state = stepper.with_growth(self.instant(), 0.0)
 
@@ -41,8 +42,9 @@ class Evolution:
         if work.growth.uses("p") or work.growth.uses("t"):
             time = state.time + switches.MARGIN * state.dt
             growth = stepper.growth(stepper.concentration(state), state.fields.fractions, time)
+            pressure = stepper.law.pressure(state.fields.potential)
             try:
-                rate = np.minimum(rate, growth.rate(np.full_like(rate, 1e12)))
+                rate = np.minimum(growth.rate(pressure), growth.rate(np.full_like(rate, 1e12)))
             except FemtumorError:  # the law is not defined for such a pressure
                 return math.inf
         mass = state.fields.density * work.operators.volume
@@ -95,12 +97,14 @@ class Evolution:
                 new = self._attempt(dt, until, scales)
             except (StepFailed, SolveFailed) as failure:
                 failures += 1
-                if failures == _MOST_FAILURES:
+                self._solver_failures += isinstance(failure, SolveFailed)
+                if max(failures, self._solver_failures) >= _MOST_FAILURES:
                     raise self._stuck(failure) from None
                 factor = 0.3
             else:
                 factor = self._factor(new, scales)
                 if factor >= 0.5:
+                    self._solver_failures *= 0.98
                     return replace(new, next_dt=dt * min(factor, LONGEST_RATIO))
             proposal = control.rung(dt * max(factor, 0.1))
 

@@ -40,6 +40,7 @@ PRESETS: Mapping[str, Options] = {
 }
 # A multigrid set-up costs about as much as this many iterations.
 _SET_UP_COST = 40
+_NOT_CONVERGED = 82  # PETSC_ERR_NOT_CONVERGED
 
 
 class SolveFailed(Exception):
@@ -161,7 +162,11 @@ class Solver:
             self._ksp.destroy()
             self._ksp = self._new_ksp()
         self._ksp.getPC().setReusePreconditioner(reuse)
-        self._ksp.solve(self._right, self._solution)
+        try:
+            self._ksp.solve(self._right, self._solution)
+        except PETSc.Error as error:
+            if error.ierr != _NOT_CONVERGED:  # which ksp_error_if_not_converged asks for
+                raise
         count = self._ksp.getIterationNumber()
         self._presets.iterations[self._preset] += count
         if not reuse:

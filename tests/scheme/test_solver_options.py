@@ -34,6 +34,8 @@ def test_other_solvers_give_the_same_answer(options):
         ({"pc_type": "nonesuch"}, "PETSc refuses .*nonesuch"),
         ({"ksp_rtol": "tight"}, "PETSc refuses .*tight"),
         ({"ksp_max_it": 1, "pc_type": "none", "ksp_rtol": 1e-12}, "did not converge"),
+        ({"ksp_max_it": 1, "ksp_rtol": 1e-4}, "did not converge"),
+        ({"ksp_max_it": 1, "ksp_rtol": 1e-14, "ksp_error_if_not_converged": True}, "converge"),
         ({"ksp_type": "preonly", "pc_type": "none"}, "a large residual"),
     ],
 )
