@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -21,7 +22,10 @@ ROOT = Path(__file__).parent.parent
 def python(*arguments, ranks=1):
     launcher = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks)] * (ranks > 1)
     command = [*launcher, sys.executable, *arguments]
-    return subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
+    ended = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    if ended.returncode:
+        sys.exit(ended.stderr)
+    return ended.stdout
 
 
 def ours(cells, size, ranks=1, **settings):
@@ -110,24 +114,24 @@ def growth_with_size():
 
 
 def two_ranks():
-    def best(cells, size, shift):
-        def seconds(ranks):
-            return ours(cells, size, ranks, shift=shift)["seconds"]
+    def seconds(ranks, shift):
+        return ours("quadrilateral", 0.0073, ranks, shift=shift)["seconds"]
 
-        return np.min([[seconds(1), seconds(2)] for _ in range(3)], axis=0)
+    def two_separate_runs(shift):
+        with ThreadPoolExecutor() as pool:
+            return max(pool.map(seconds, [1, 1], [shift, shift])) / 2
 
-    header("tumour", "seconds on 1 rank", "on 2", "speed-up")
-    for name, shift in (("off centre", 0.6), ("centred", 0)):
-        one, two = best("quadrilateral", 0.0073, shift)
-        row(name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
-    with ThreadPoolExecutor() as pool:
-        pair = max(run["seconds"] for run in pool.map(ours, ["quadrilateral"] * 2, [0.0073] * 2))
-    row(
-        "the machine's limit: two separate runs at once",
-        f"{one:.1f}",
-        f"{pair / 2:.1f}",
-        f"{2 * one / pair:.2f}",
-    )
+    header("case", "seconds on 1 core", "on 2", "speed-up", "its range")
+    for name, shift, on_two_cores in [
+        ("tumour in the centre", 0, partial(seconds, 2)),
+        ("tumour off centre", 0.6, partial(seconds, 2)),
+        ("two separate runs: the machine's limit", 0, two_separate_runs),
+    ]:
+        # In turns, since a shared machine's speed drifts.
+        one, two = np.transpose([(seconds(1, shift), on_two_cores(shift)) for _ in range(5)])
+        low, middle, high = np.quantile(one / two, [0, 0.5, 1])
+        medians = (f"{np.median(times):.1f}" for times in (one, two))
+        row(name, *medians, f"{middle:.2f}", f"{low:.2f} to {high:.2f}")
 
 
 def shares():
@@ -136,12 +140,16 @@ def shares():
 
 
 def flower():
-    header("ranks", "seconds from start to picture")
-    for ranks in (1, 1, 2, 8):  # the first run fills the cache of compiled forms
+    def seconds(ranks):
         with TemporaryDirectory() as out:
             start = time.perf_counter()
             python("demos/flower2d.py", "--out", out, ranks=ranks)
-            row(ranks, f"{time.perf_counter() - start:.1f}")
+            return time.perf_counter() - start
+
+    seconds(1)  # fills the cache of compiled forms
+    header("ranks", "seconds from start to picture")
+    for ranks in (1, 2, 8):
+        row(ranks, f"{seconds(ranks):.1f}")
 
 
 if __name__ == "__main__":

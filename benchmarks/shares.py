@@ -8,6 +8,7 @@ from verification.tools import square
 
 
 def main():
+    from mpi4py import MPI
     from petsc4py import PETSc
 
     run = ellipsoid_run(80, square(0.0073, cells="quadrilateral"))
@@ -25,15 +26,21 @@ def main():
     }
     seconds["the rest"] = stats.total_tt - sum(seconds.values())
     comm, passes = run.simulation.mesh.comm, run["passes"].sum()
+    busiest = comm.allreduce(run.simulation._evolution.stepper.work.graph.size, MPI.MAX)
+    patch = comm.allreduce(run.simulation._evolution.stepper.work.graph.size)
     if comm.rank == 0:
         print(f"\n{comm.size} rank(s): {stats.total_tt:.1f} s for {passes} passes")
         for name, value in seconds.items():
             print(f"  {name}: {value:.1f} s, {value / stats.total_tt:.0%}")
+        print(f"  last patch: {patch} cells, {busiest * comm.size / patch:.2f} of a share at most")
+    if comm.rank == 0 and comm.size > 1:
+        # PETSc's own count of reductions leaves out those of norms and inner products.
+        dots = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in ("VecNorm", "VecMDot"))
         exchanges = krylov["numMessages"] + calls["graph.py", "_completed"][0]
         own = calls["_parallel.py", "_reduce"][0] + calls["_parallel.py", "together"][0] / 2
         print(
             f"  a pass: {exchanges / passes:.0f} exchanges and "
-            f"{(krylov['numReductions'] + own) / passes:.0f} reductions; set-ups add "
+            f"{(dots + own) / passes:.0f} reductions; set-ups add "
             f"{set_up['numMessages'] / passes:.0f} and {set_up['numReductions'] / passes:.0f}"
         )
 

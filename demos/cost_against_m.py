@@ -36,6 +36,6 @@ costs.set(ylabel="linear solves")
 for axes in (errors, costs):
     axes.set_xticks([10, 100, 1000, 1e4], ["10", "100", "1000", "∞"])
     axes.set_xlabel("m")
-    axes.legend()
+    axes.legend(loc="lower right")
 demo.tabulate("cost.csv", rows)
 demo.save(figure, "cost_against_m.png")

@@ -24,4 +24,5 @@ dependencies:
   - rich>=13
   - scipy>=1.14
   - setuptools>=77
+  - threadpoolctl>=3.5
   - typer>=0.29

@@ -2,16 +2,18 @@
 
 import math
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 from femtumor import _launch
 
+_THREAD_COUNTS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+
 
 def prepare_environment() -> None:
     """Keep BLAS to one thread a rank, and stop ranks from spinning when they share cores."""
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(name, "1")
+    _keep_to_one_thread()
     ranks = _launch.environment_number("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE") or 1
     if ranks > 1 and ranks > usable_cores():
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
@@ -22,6 +24,17 @@ def prepare_environment() -> None:
         os.environ["PETSC_OPTIONS"] = f"{quiet} {options}"
     _launch.refuse_open_mpi_around_mpich()
     _launch.install_exception_hook()  # already now, since a script makes its Case first
+
+
+def _keep_to_one_thread() -> None:
+    """Idle BLAS threads spin, and take the cores of other ranks."""
+    if any(os.environ.get(name) for name in _THREAD_COUNTS):
+        return
+    os.environ.update(dict.fromkeys(_THREAD_COUNTS, "1"))
+    if "numpy" in sys.modules:  # its BLAS has read the environment already
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)
 
 
 def usable_cores() -> float:

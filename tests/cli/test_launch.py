@@ -1,6 +1,7 @@
 """Under a launcher, a failure on any rank ends them all with one message."""
 
 import math
+import os
 
 import pytest
 from launching import python
@@ -8,6 +9,7 @@ from launching import python
 from femtumor._environment import cpu_quota
 from femtumor._launch import launched_as
 
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 SCRIPT = """
 from mpi4py import MPI
 from femtumor import FemtumorError
@@ -71,3 +73,14 @@ def test_ranks_are_throttled_only_when_they_outnumber_the_cores(ranks, throttle)
     name = "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
     script = f"import os; del os.environ['{name}']; import femtumor; print(os.getenv('{name}'))"
     assert python("-c", script, env={"MPI_LOCALNRANKS": str(ranks)}).stdout.strip() == throttle
+
+
+@pytest.mark.parametrize("imports", ["femtumor, numpy", "numpy, scipy.linalg, femtumor"])
+@pytest.mark.parametrize(("asked", "threads"), [("", 1), ("2", min(2, CORES))])
+def test_blas_has_one_thread_whatever_is_imported_first(imports, asked, threads):
+    script = (
+        f"import {imports}, threadpoolctl;"
+        "print(max(pool['num_threads'] for pool in threadpoolctl.threadpool_info()))"
+    )
+    env = {"OMP_NUM_THREADS": asked, "OPENBLAS_NUM_THREADS": "", "MKL_NUM_THREADS": ""}
+    assert int(python("-c", script, env=env).stdout) == threads
