@@ -32,16 +32,21 @@ def py_pde(m, n, divisor):
     step(state.copy(), 0, 2 * dt)
     start = time.perf_counter()
     step(state, 0, 1)
-    return _result(m, state.data, time.perf_counter() - start)
+    result = _result(m, state.data, time.perf_counter() - start)
+    # An instability shows first in the pressure, which overshoots at the centre.
+    stable = state.data.max() < 1.1 ** (1 / m) * exact_means(m, n, 1).max()
+    return {**result, "divisor": divisor, "stable": stable}
 
 
-def py_pde_best_divisor(m):
-    """The longest step that keeps the error of a safe one, tried on a coarse grid."""
-    safe = py_pde(m, 64, 2.5)["error"]
-    for divisor in (0.9, 1.0, 1.1, 1.2, 1.4, 1.6, 1.8, 2.0):
-        if py_pde(m, 64, divisor)["error"] < 1.05 * safe:
-            return divisor
-    return 2.5
+def py_pde_best(m, grids):
+    """A run on each grid, with the longest step that was stable on it and on the coarser ones."""
+    divisors = iter(np.arange(10, 41) / 10)
+    divisor, runs = next(divisors), []
+    for n in grids:
+        while not (run := py_pde(m, n, divisor))["stable"]:
+            divisor = next(divisors)
+        runs.append(run)
+    return runs
 
 
 def fipy(m, n, dt):

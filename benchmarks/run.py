@@ -58,11 +58,11 @@ def work_precision():
     grids, figure = (60, 100, 160), Figure((9, 3.8), layout="constrained")
     header("m", "solver", "cells", "error", "seconds", "seconds for 0.3 %")
     for m, axes in zip((80, 1000), figure.subplots(1, 2, sharey=True), strict=True):
-        divisor = peers.py_pde_best_divisor(m)
+        explicit = peers.py_pde_best(m, grids)
         curves = {
             "femtumor, squares": series("quadrilateral", (60, 100, 250, 160), m),
             "femtumor, triangles": series("triangle", (60, 100, 250, 160), m),
-            f"py-pde, Δt = h²/({divisor} m)": [peers.py_pde(m, n, divisor) for n in grids],
+            f"py-pde, Δt = h²/({explicit[-1]['divisor']} m)": explicit,
         }
         if m == 80:
             curves["femtumor, linear scheme"] = series("quadrilateral", grids, m, scheme="linear")

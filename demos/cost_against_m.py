@@ -33,9 +33,9 @@ for scheme, values in exponents.items():
     costs.loglog(places, [row["solves"] for row in own], "o-", label=scheme)
 errors.set(ylabel="density error (%)", ylim=(0, None))
 costs.set(ylabel="linear solves")
+errors.legend(loc="lower right")
 for axes in (errors, costs):
     axes.set_xticks([10, 100, 1000, 1e4], ["10", "100", "1000", "∞"])
     axes.set_xlabel("m")
-    axes.legend(loc="lower right")
 demo.tabulate("cost.csv", rows)
 demo.save(figure, "cost_against_m.png")
