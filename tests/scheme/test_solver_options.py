@@ -37,6 +37,8 @@ def test_other_solvers_give_the_same_answer(options):
         ({"ksp_max_it": 1, "ksp_rtol": 1e-4}, "did not converge"),
         ({"ksp_max_it": 1, "ksp_rtol": 1e-14, "ksp_error_if_not_converged": True}, "converge"),
         ({"ksp_type": "preonly", "pc_type": "none"}, "a large residual"),
+        ({"pc_gamg_graph_symmetrize": False}, "must stay on"),
+        ({"pc_gamg_graph_symmetrize": "NO"}, "must stay on"),
     ],
 )
 def test_bad_options_are_named(options, message):
