@@ -8,7 +8,6 @@ from verification.tools import square
 
 
 def main():
-    from mpi4py import MPI
     from petsc4py import PETSc
 
     run = ellipsoid_run(80, square(0.0073, cells="quadrilateral"))
@@ -26,8 +25,8 @@ def main():
     }
     seconds["the rest"] = stats.total_tt - sum(seconds.values())
     comm, passes = run.simulation.mesh.comm, run["passes"].sum()
-    busiest = comm.allreduce(run.simulation._evolution.stepper.work.graph.size, MPI.MAX)
-    patch = comm.allreduce(run.simulation._evolution.stepper.work.graph.size)
+    sizes = comm.allgather(run.simulation._evolution.stepper.work.graph.size)
+    busiest, patch = max(sizes), sum(sizes)
     if comm.rank == 0:
         print(f"\n{comm.size} rank(s): {stats.total_tt:.1f} s for {passes} passes")
         for name, value in seconds.items():

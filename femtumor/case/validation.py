@@ -109,6 +109,13 @@ def _petsc_options(table: Mapping[str, Any]) -> dict[str, str | int | float | bo
             )
         if home := _home_of(name):
             raise FemtumorError(f"solver.{key} is not a PETSc option. {home.strip()}")
+        # PETSc ignores case, and has several words for false.
+        is_off = str(value).lower() in ("0", "false", "no", "off")
+        if name.lower() == "pc_gamg_graph_symmetrize" and is_off:
+            raise FemtumorError(
+                "solver.pc_gamg_graph_symmetrize must stay on: without it, GAMG's set-up can "
+                "hang on several ranks. Leave it out."
+            )
         if isinstance(value, str | bool):
             options[name] = value
         elif isinstance(value, Integral):

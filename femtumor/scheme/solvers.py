@@ -69,11 +69,6 @@ class Presets:
 
     def _check(self) -> None:
         """Solve a small problem, to learn now whether PETSc takes and uses each option."""
-        if _is_off(self._options, "pc_gamg_graph_symmetrize"):
-            raise FemtumorError(
-                "solver.pc_gamg_graph_symmetrize must stay on: without it, GAMG's set-up can "
-                "hang on several ranks. Leave it out."
-            )
         size = 400
         rows = self.comm.rank * size + np.arange(size)
         columns = np.array(
@@ -98,14 +93,6 @@ class Presets:
                     f"solver.{key} = {self._options[key]!r} has no effect: PETSc did not use it. "
                     "Check its spelling, and that it belongs to the chosen ksp_type and pc_type."
                 )
-
-
-def _is_off(options: Options, name: str) -> bool:
-    """PETSc ignores case, and has several words for false."""
-    return any(
-        key.lower() == name and str(value).lower() in ("0", "false", "no", "off")
-        for key, value in options.items()
-    )
 
 
 def sparse_matrix(comm: MPI.Comm, size: int, rows: Integers, columns: Integers) -> PETSc.Mat:
